@@ -1,0 +1,1 @@
+"""Plumbing that all four packages share. Not public."""

@@ -1,0 +1,40 @@
+"""The one way that kernels are compiled: cached on disk where possible, with the GIL released."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numba
+
+
+@cache
+def _folder_digest(folder: Path) -> str:
+    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()[:8]
+
+
+def kernel(function: Callable[..., Any] | None = None, *, lean: bool = False, inline: bool = False) -> Any:
+    """Compile with numba, as `@kernel` or `@kernel(...)`.
+
+    Numba's cache misses edits to callees in other files, so the cache entry is named after every kernel file
+    in the folder: kernels may call each other within one folder, and no further.
+
+    `lean` turns off reference counting, which otherwise dominates small functions that take many arrays; a
+    lean kernel cannot allocate. `inline` makes LLVM inline the kernel into its callers, and implies `lean`.
+    Division by zero follows NumPy, and `fastmath` stays off because minus infinity is a legal value.
+    """
+    if function is None:
+        return partial(kernel, lean=lean, inline=inline)
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    if lean or inline:
+        options["_nrt"] = False
+    if inline:
+        options["forceinline"] = True
+    function.__qualname__ += "_" + _folder_digest(Path(inspect.getfile(function)).parent)
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(**options)(function)

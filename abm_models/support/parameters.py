@@ -1,0 +1,109 @@
+"""A model's real parameters by name, and maps between their ranges and the whole line.
+
+A name is a field of the model (`prey_death`) or one entry of a field (`beta_infection[1]`).
+"""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from abm_models.support.errors import InputError, suggest
+
+Owner = TypeVar("Owner")
+_ENTRY = re.compile(r"(\w+)\[(\d+)\]")
+
+
+def field_names(model: Any) -> list[str]:
+    """The fields that the model's constructor takes."""
+    if not dataclasses.is_dataclass(model):
+        return []
+    return [field.name for field in dataclasses.fields(model) if field.init]
+
+
+def split_name(name: str) -> tuple[str, int | None]:
+    """The field and, for a name such as `beta[1]`, the entry."""
+    match = _ENTRY.fullmatch(name)
+    return (match[1], int(match[2])) if match else (name, None)
+
+
+def get_parameter(model: Any, name: str) -> float:
+    """The value of one real parameter."""
+    field, entry = split_name(name)
+    if field not in field_names(model):
+        raise InputError(
+            f"{type(model).__name__} has no parameter {name!r}; {suggest(field, field_names(model))}"
+        )
+    value = getattr(model, field)
+    if entry is not None:
+        if np.ndim(value) != 1 or entry >= len(value):
+            raise InputError(f"{field} has no entry {entry}: its shape is {np.shape(value)}")
+        value = np.asarray(value)[entry]
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{name} is not one real number; name one entry of a vector, as in '{field}[0]'")
+    return float(value)
+
+
+def with_parameters(model: Owner, values: Mapping[str, float]) -> Owner:
+    """A copy of the model with the named parameters changed."""
+    changes: dict[str, Any] = {}
+    for name, value in values.items():
+        get_parameter(model, name)
+        field, entry = split_name(name)
+        if entry is None:
+            changes[field] = float(value)
+        else:
+            changes.setdefault(field, np.array(getattr(model, field), dtype=float))[entry] = value
+    return dataclasses.replace(model, **changes) if changes else model  # type: ignore[type-var]
+
+
+@dataclasses.dataclass(frozen=True)
+class Transform:
+    """A smooth map from the whole line onto (lower, upper): logistic, exponential or the identity."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    @classmethod
+    def of_prior(cls, name: str, prior: Any) -> "Transform":
+        """The transform onto the support of a frozen, continuous `scipy.stats` distribution."""
+        try:
+            lower, upper = map(float, prior.support())
+            usable = lower < upper and not math.isnan(prior.logpdf(prior.median()))
+        except (AttributeError, TypeError, ValueError):
+            usable = False
+        if not usable:
+            raise InputError(
+                f"the prior of {name} must be a frozen continuous scipy.stats distribution of one number, "
+                "such as scipy.stats.uniform(0, 1)"
+            )
+        return cls(lower, upper)
+
+    def constrain(self, free: Any) -> Any:
+        """From the whole line to the range."""
+        if math.isfinite(self.lower) and math.isfinite(self.upper):
+            return self.lower + (self.upper - self.lower) * expit(free)
+        if math.isfinite(self.lower):
+            return self.lower + np.exp(free)
+        return self.upper - np.exp(-free) if math.isfinite(self.upper) else free
+
+    def unconstrain(self, value: Any) -> Any:
+        """From the range to the whole line."""
+        if math.isfinite(self.lower) and math.isfinite(self.upper):
+            return np.log(value - self.lower) - np.log(self.upper - value)
+        if math.isfinite(self.lower):
+            return np.log(value - self.lower)
+        return -np.log(self.upper - value) if math.isfinite(self.upper) else value
+
+    def log_jacobian(self, free: Any) -> Any:
+        """The log of the derivative of `constrain`."""
+        if math.isfinite(self.lower) and math.isfinite(self.upper):
+            return math.log(self.upper - self.lower) + log_expit(free) + log_expit(-free)
+        if math.isfinite(self.lower):
+            return free
+        return -free if math.isfinite(self.upper) else 0.0 * free
