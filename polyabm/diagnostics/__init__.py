@@ -1,0 +1,6 @@
+"""Convergence diagnostics on plain arrays of draws. Users meet them through `Posterior`."""
+
+from polyabm.diagnostics.estimators import autocorrelation, measure
+from polyabm.diagnostics.verdict import Targets, Verdict
+
+__all__ = ["Targets", "Verdict", "autocorrelation", "measure"]
