@@ -1,7 +1,39 @@
 """What a model and an observation are; forward simulation; the ready-made models."""
 
+from abm_models.catalogue.cat_mouse import CatMouse
+from abm_models.catalogue.predator_prey import PredatorPrey
+from abm_models.limits import set_limits
+from abm_models.model import Model
+from abm_models.observations import Observation, Observations
+from abm_models.sensors import Sensor
+from abm_models.simulation import Trajectory, log_probability, observe, simulate
 from abm_models.simulator import Simulator
+from abm_models.spaces import Grid, Network
+from abm_models.starts import Bernoulli, Fixed, OneOf, Poisson
+from abm_models.states import Agents
+from abm_models.support.errors import InputError, LimitError, ModelError
 
 __all__ = [
+    "Agents",
+    "Bernoulli",
+    "CatMouse",
+    "Fixed",
+    "Grid",
+    "InputError",
+    "LimitError",
+    "Model",
+    "ModelError",
+    "Network",
+    "Observation",
+    "Observations",
+    "OneOf",
+    "Poisson",
+    "PredatorPrey",
+    "Sensor",
     "Simulator",
+    "Trajectory",
+    "log_probability",
+    "observe",
+    "set_limits",
+    "simulate",
 ]

@@ -1,0 +1,177 @@
+"""A model's declarations, checked and turned into arrays. Everything downstream reads a model through this."""
+
+import weakref
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from abm_models.limits import check_limit
+from abm_models.model import Model
+from abm_models.sensors import Sensor
+from abm_models.starts import Distribution, Source
+from abm_models.states import Agents, StateSpace, flat_states
+from abm_models.support.errors import InputError, ModelError, suggest
+
+NO_CAP = np.iinfo(np.int32).max
+_BYTES_PER_STATE = 400  # while the outcomes and sensors of a typical model are laid out
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The parts of a model that are not probabilities, for S states, A actions, K sensors and F forms."""
+
+    space: StateSpace
+    actions: tuple[str, ...]
+    children: np.ndarray  # (S, A, most children): resulting states, sorted, then padded with -1
+    leaves_space: np.ndarray  # (S, A): an outcome is outside the space, so the action must never be taken
+    outcomes: sparse.csr_array  # (S * A, S): the number of children in each state
+    sensors: tuple[str, ...]
+    forms: sparse.csr_array  # (F, S): the distinct counts that are sensed
+    caps: np.ndarray  # (F,)
+    form_of: np.ndarray  # (S, K): the form that each sensor reads, or -1 for a constant 0
+
+    def sense(self, occupancy: np.ndarray, batch: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Capped readings (n, K) for the agents in `states` of the rows `batch` of `occupancy` (B, S)."""
+        values = np.zeros((len(self.caps) + 1, len(occupancy)), dtype=np.int64)
+        values[:-1] = np.minimum(self.forms @ occupancy.T, self.caps[:, None])
+        return values[self.form_of[states], batch[:, None]]
+
+
+def state_space(model: Model) -> StateSpace:
+    """The model's states. This builds nothing else, so it is cheap for any model."""
+    if not isinstance(model, Model):
+        advice = "call it to make one" if isinstance(model, type) else "subclass abm_models.Model"
+        raise InputError(f"{model!r:.60} is not an agent-based model; {advice}")
+    return StateSpace(model.states(), type(model).kind)
+
+
+def _read_actions(model: Model, agents: Agents) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    declared = model.actions(agents)
+    if not isinstance(declared, Mapping) or not declared or not all(isinstance(a, str) for a in declared):
+        raise ModelError("actions() must map names to resulting agents, such as {'stay': agents, 'die': []}")
+    results = {name: list(r) if isinstance(r, list | tuple) else [r] for name, r in declared.items()}
+    size, most = len(agents), max(1, *map(len, results.values()))
+    check_limit("memory_bytes", 40 * size * len(results) * most, "the table of outcomes", "use fewer states")
+    children = np.full((size, len(results), most), size, dtype=np.int32)
+    leaves_space = np.zeros((size, len(results)), dtype=bool)
+    for action, (name, result) in enumerate(results.items()):
+        for slot, child in enumerate(result):
+            if not isinstance(child, Agents) or len(child) != size:
+                raise ModelError(
+                    f"the action {name!r} must result in agents, such as agents.replace(...), "
+                    "or a list of them ([] for none)"
+                )
+            states, outside = flat_states(child)
+            children[:, action, slot] = np.where(states < 0, size, states)
+            leaves_space[:, action] |= outside
+    children.sort(axis=2)
+    children[children == size] = -1
+    return tuple(results), children, leaves_space
+
+
+def _read_sensors(model: Model, agents: Agents) -> tuple[tuple[str, ...], Any, np.ndarray, np.ndarray]:
+    declared, size = model.sensors(agents), len(agents)
+    if not isinstance(declared, Mapping):
+        raise ModelError("sensors() must map names to sensors, such as {'near': Sensor.at(...)}")
+    blocks, caps = [sparse.csr_array((0, size), dtype=np.int64)], list[int]()
+    form_of = np.full((size, len(declared)), -1, dtype=np.int64)
+    for k, (name, sensor) in enumerate(declared.items()):
+        if not isinstance(sensor, Sensor) or sensor.form_of.shape != (size,) or sensor.forms.shape[1] != size:
+            raise ModelError(f"the sensor {name!r} must be a Sensor with one entry for each of `agents`")
+        reads = sensor.form_of >= 0
+        used, renumbered = np.unique(sensor.form_of[reads], return_inverse=True)
+        form_of[reads, k] = len(caps) + renumbered
+        blocks.append(sensor.forms[used])
+        caps += [sensor.cap or NO_CAP] * len(used)
+    return tuple(declared), sparse.vstack(blocks, format="csr"), np.array(caps, dtype=np.int64), form_of
+
+
+_structures: dict[int, Structure] = {}
+
+
+def structure_of(model: Model) -> Structure:
+    """The model's structure. That of a frozen dataclass is built once and kept while the model lives."""
+    if id(model) in _structures:
+        return _structures[id(model)]
+    space = state_space(model)
+    check_limit("memory_bytes", _BYTES_PER_STATE * space.size, "the model", "use fewer states")
+    agents = space.agents()
+    actions, children, leaves_space = _read_actions(model, agents)
+    events, slots = np.nonzero(children.reshape(-1, children.shape[2]) >= 0)
+    outcomes = sparse.csr_array(
+        (
+            np.ones(len(events), dtype=np.int64),
+            (events, children.reshape(-1, children.shape[2])[events, slots]),
+        ),
+        shape=(space.size * len(actions), space.size),
+    )
+    structure = Structure(space, actions, children, leaves_space, outcomes, *_read_sensors(model, agents))
+    if getattr(getattr(model, "__dataclass_params__", None), "frozen", False):
+        _structures[id(model)] = structure
+        weakref.finalize(model, _structures.pop, id(model), None)
+    return structure
+
+
+def source_of(model: Model, space: StateSpace, time: int) -> Source | None:
+    """The start (at time 0) or the arrivals at a later time; `None` if nobody arrives."""
+    declared = model.start(space.agents()) if time == 0 else model.arrivals(space.agents(), time)
+    what = "start()" if time == 0 else f"arrivals() at time {time}"
+    if declared is None and time > 0:
+        return None
+    if not isinstance(declared, Distribution):
+        raise ModelError(f"{what} must return Bernoulli, Poisson, Fixed or OneOf, not {declared!r:.60}")
+    try:
+        return declared.resolve(space)
+    except InputError as error:
+        raise ModelError(f"in {what}, {error}") from None
+
+
+def _refuse_probabilities(structure: Structure, state: int, sensed: np.ndarray, row: np.ndarray) -> None:
+    who = f"for the state ({structure.space.describe(state)})"
+    if structure.sensors:
+        who += " sensing " + ", ".join(f"{n}={v}" for n, v in zip(structure.sensors, sensed, strict=True))
+    for name, p, leaves in zip(structure.actions, row, structure.leaves_space[state], strict=True):
+        if not -1e-12 <= p <= 1 + 1e-8:
+            raise ModelError(f"the rule gives {name!r} probability {p:g} {who}; it must be between 0 and 1")
+        if leaves and p > 0:
+            raise ModelError(
+                f"the action {name!r} has an outcome outside the state space {who}; "
+                "keep it inside, or give it probability 0 there"
+            )
+    parts = ", ".join(f"{name}={p:g}" for name, p in zip(structure.actions, row, strict=True))
+    raise ModelError(f"the rule's probabilities sum to {row.sum():.9g} {who} ({parts}); make them sum to 1")
+
+
+def action_probabilities(
+    model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray
+) -> np.ndarray:
+    """The rule, checked, for flat `states` (n,) and capped readings `sensed` (n, K): shape (n, A)."""
+    result = np.zeros((len(states), len(structure.actions)))
+    if len(states) == 0:
+        return result
+    readings = SimpleNamespace(**{name: sensed[:, k].copy() for k, name in enumerate(structure.sensors)})
+    with np.errstate(
+        divide="ignore", invalid="ignore"
+    ):  # np.where evaluates both branches; NaN is caught below
+        declared = model.rule(structure.space.agents(states), readings)
+    if not isinstance(declared, Mapping):
+        raise ModelError("rule() must map actions to probabilities, such as {'stay': 0.9, 'die': 0.1}")
+    for name, probability in declared.items():
+        if name not in structure.actions:
+            raise ModelError(f"rule() names the unknown action {name!r}; {suggest(name, structure.actions)}")
+        try:
+            result[:, structure.actions.index(name)] = probability
+        except (TypeError, ValueError):
+            raise ModelError(f"rule() must give {name!r} one number, or one for each of `agents`") from None
+    total = result.sum(axis=1)
+    illegal = ~(result >= -1e-12) | (structure.leaves_space[states] & (result > 0))
+    bad = illegal.any(axis=1) | ~(np.abs(total - 1) <= 1e-8)
+    if bad.any():
+        first = int(np.argmax(bad))
+        _refuse_probabilities(structure, int(states[first]), sensed[first], result[first])
+    result = np.maximum(result, 0)  # 1 - a - b may round to just below 0
+    return result / result.sum(axis=1, keepdims=True)
