@@ -5,6 +5,7 @@ from abm_models.catalogue.predator_prey import PredatorPrey
 from abm_models.limits import set_limits
 from abm_models.model import Model
 from abm_models.observations import Observation, Observations
+from abm_models.reading import read_covariates, read_edges, read_observations, write_observations
 from abm_models.sensors import Sensor
 from abm_models.simulation import Trajectory, log_probability, observe, simulate
 from abm_models.simulator import Simulator
@@ -34,6 +35,10 @@ __all__ = [
     "Trajectory",
     "log_probability",
     "observe",
+    "read_covariates",
+    "read_edges",
+    "read_observations",
     "set_limits",
     "simulate",
+    "write_observations",
 ]

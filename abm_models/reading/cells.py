@@ -1,0 +1,129 @@
+"""The meaning of one cell: missing, or a number written in either convention."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+from abm_models.support.errors import InputError
+
+# None for an empty cell; otherwise cleaned text, or a number, date or other object from a workbook or frame.
+Cell = Any
+
+_MISSING = frozenset(
+    {"na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "nat", "null", "none", "missing", "unknown"}
+    | {"nd", "n.d.", "n/d", "no data", "not observed", "not available", "-", "--", "–", "—", ".", "?", "\\n"}
+)
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{thousands} '’])\d{{3}}(?:(?P=gap)\d{{3}})*"
+    digits = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return re.compile(rf"[+-]?(?:{digits})(?:[eE][+-]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+class BadCell(Exception):
+    """A cell cannot be read. The message continues "<column> is <value>, ..."."""
+
+
+def is_missing(cell: Cell) -> bool:
+    """Whether the cell is empty or holds a usual spelling of "no value"."""
+    return cell is None or (isinstance(cell, str) and cell.casefold() in _MISSING)
+
+
+def readings(text: str) -> dict[str, float]:
+    """The number that `text` means under each decimal mark that allows it."""
+    text = unicodedata.normalize("NFKC", text).replace("−", "-").removeprefix("'")
+    found = {}
+    for mark, pattern in _NUMBER.items():
+        if match := pattern.fullmatch(text):
+            found[mark] = float(text.replace(match["gap"] or "_", "").replace(",", "."))
+    return found
+
+
+def looks_numeric(cell: Cell) -> bool:
+    """Whether the cell is a number under some convention."""
+    return bool(readings(cell)) if isinstance(cell, str) else isinstance(cell, int | float)
+
+
+class Numbers:
+    """Reads the numbers of one table, whose other cells may show whether `1,234` is near 1 or near 1000."""
+
+    def __init__(self, columns: Iterable[list[Cell]], separator: str | None, decimal: str | None) -> None:
+        if decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+        self._columns, self._separator, self._given = list(columns), separator, decimal
+
+    @cached_property
+    def _mark(self) -> str | None:
+        """The table's decimal mark, if its cells agree on one."""
+        shown = set()
+        for cell in {cell for column in self._columns for cell in column if isinstance(cell, str)}:
+            if len(found := readings(cell)) == 1:
+                shown.update(found)
+        return shown.pop() if len(shown) == 1 else None
+
+    @cached_property
+    def _beside_whole_numbers(self) -> set[str]:
+        """The cells of columns such as 950, 1.000, 1.200, where a point may be grouping thousands."""
+        doubtful: set[str] = set()
+        for column in self._columns:
+            texts = {cell for cell in column if isinstance(cell, str)}
+            if any(text.isdigit() for text in texts):
+                doubtful |= texts
+        return doubtful
+
+    def real(self, cell: Cell, whole: bool = False) -> float:
+        """A finite number. `whole` says that only a whole number would make sense."""
+        if isinstance(cell, str):
+            value = self._from_text(cell, whole)
+        elif isinstance(cell, int | float):
+            value = float(cell)
+        else:
+            raise BadCell("but a number is needed; fill it in" if cell is None else "which is not a number")
+        if not math.isfinite(value):
+            raise BadCell("which is not a finite number")
+        return value
+
+    def whole(self, cell: Cell) -> int:
+        """A whole number, which may be written as `3.0` or `3e0`."""
+        value = self.real(cell, whole=True)
+        if abs(value - round(value)) > 1e-9:  # formulas leave errors such as 2.9999999999999996
+            raise BadCell("which is not a whole number")
+        if abs(value) >= 2**53:
+            raise BadCell("which is too large")
+        return round(value)
+
+    def _from_text(self, text: str, whole: bool) -> float:
+        if text.endswith("%") and not whole:
+            return self._from_text(text[:-1].rstrip(), whole) / 100
+        found = readings(text)
+        if not found:
+            if text.startswith("="):
+                raise BadCell("a formula with no saved value; open the file in a spreadsheet and save it")
+            raise BadCell("which is not a number")
+        if self._given:
+            if self._given not in found:
+                raise BadCell(f"which is not a number with {self._given!r} as the decimal mark")
+            return found[self._given]
+        if len(set(found.values())) == 1:
+            return next(iter(found.values()))
+        if mark := self._mark or self._usual_mark(text, found, whole):
+            return found[mark]
+        raise BadCell(
+            f"which may mean {min(found.values()):g} or {max(found.values()):g}; "
+            "set the option decimal to '.' or ','"
+        )
+
+    def _usual_mark(self, text: str, found: dict[str, float], whole: bool) -> str | None:
+        """The reading of `1.234` or `1,234` when no other cell decides. Semicolons go with either mark."""
+        if self._separator == ";":
+            return None
+        if "." in text:
+            return "." if self._separator == "," or text not in self._beside_whole_numbers else None
+        return "." if whole and (self._separator == "," or not found[","].is_integer()) else None

@@ -1,0 +1,166 @@
+"""What each column of an observation table means, and which columns can safely be left out.
+
+A coordinate with no column is summed over, so an unknown column is dangerous: were it a misspelt coordinate,
+every count of one cell would pass for a count of the whole. It is left out only where it cannot be one.
+"""
+
+import re
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+from abm_models.reading.cells import BadCell, is_missing, looks_numeric, readings
+from abm_models.reading.labels import Labels
+from abm_models.reading.table import ANNOTATIONS, Column, Table, show
+from abm_models.reading.text import fold
+from abm_models.reading.times import time_columns
+from abm_models.support.errors import suggest
+
+SETTINGS = ("detection", "noise", "dispersion", "background", "at_least", "at_most")
+# For each axis (a coordinate, or `action`) that is not summed over, the positions of the labels counted.
+Selection = dict[str, tuple[int, ...] | None]
+
+
+@dataclass
+class Layout:
+    """The columns by role. A long table has one column of counts, and a wide one has one for each kind."""
+
+    time: Column
+    axes: dict[str, Column]
+    counts: list[tuple[Column, Selection]]
+    settings: dict[str, Column]
+    unknown: list[Column]
+
+    @classmethod
+    def of(cls, table: Table, axes: Mapping[str, Labels], start: Any) -> "Layout":
+        folded = [fold(name) for name in axes]
+        found = {name: table.find(name, exact=folded.count(fold(name)) > 1) for name in axes}
+        columns = {name: column for name, column in found.items() if column}
+        times = [c for c in time_columns(table, start) if c not in columns.values()] or [table.need("time")]
+        settings = {name: column for name in SETTINGS if (column := table.find(name))}
+        rest = [c for c in table.columns if c not in [*times, *columns.values(), *settings.values()]]
+        counts: list[tuple[Column, Selection]] = []
+        if count := table.find("count"):
+            counts = [(count, {})]
+        else:
+            free = {name: labels for name, labels in axes.items() if name not in columns}
+            counts = [(column, kind) for column in rest if (kind := _kind(table, column, free))]
+        if not counts:
+            if not {"at_least", "at_most"} & set(settings):
+                table.need("count")
+            counts = [(Column("count", "count", 0, [None] * len(table.row_numbers)), {})]
+        for index, (column, kind) in enumerate(counts):
+            if any(kind == earlier for _, earlier in counts[:index]):
+                raise table.error(f"there is more than one column for {column.name!r}; keep one")
+        used = [column for column, _ in counts]
+        unknown = [c for c in rest if c not in used and not _is_incidental(c)]
+        return cls(times[0], columns, counts, settings, unknown)
+
+    def check_unknown(self, table: Table, axes: Mapping[str, Labels]) -> None:
+        """Refuse a column that may change what the counts mean."""
+        given = {*self.axes, *(name for _, kind in self.counts for name in kind)}
+        summed = [name for name in axes if name not in given and name != "action"]
+        for column in self.unknown:
+            if meant := self._may_mean(column, axes, summed):
+                row = next(row for row, cell in enumerate(column.cells) if not is_missing(cell))
+                raise table.error(
+                    f"{show(column.cells[row])} is in the unknown column {column.title!r}, which may be meant "
+                    f"for {' or '.join(map(repr, meant))}; rename it, or map or ignore it with the option columns",
+                    row,
+                    quoting=column.title,
+                )
+
+    def _may_mean(self, column: Column, axes: Mapping[str, Labels], summed: list[str]) -> list[str]:
+        kinds = [
+            axes[name].labels[at]
+            for name in {name for _, kind in self.counts for name in kind} - {"action"}
+            for at in range(len(axes[name].labels))
+            if not any(at in (kind.get(name) or ()) for _, kind in self.counts)
+        ]
+        absent = [name for name in ("action", *SETTINGS) if name not in {*self.axes, *self.settings}]
+        if near := _near(column.key, [*summed, *absent, *map(str, kinds)]):
+            return near
+        cells = {cell for cell in column.cells if not is_missing(cell)}
+        if summed:
+            return [name for name in summed if _all_labels(cells, axes[name])] or summed
+        if kinds and all(map(looks_numeric, cells)):
+            return [str(kind) for kind in kinds[:5]]
+        if "action" in absent and _all_labels(cells - {"*"}, axes["action"]):
+            return ["action"]
+        values = [_least_reading(cell) for cell in cells]
+        if "detection" in absent and all(0 <= v <= 1 for v in values) and any(0 < v < 1 for v in values):
+            return ["detection"]
+        return []
+
+    def leave_out_unknown(self, table: Table, keyed_rows: Iterable[tuple[Any, int]]) -> None:
+        """Warn of the columns left out, unless one is all that tells apart two counts of the same thing."""
+        if not self.unknown:
+            return
+        first: dict[Any, int] = {}
+        for key, row in keyed_rows:
+            other = first.setdefault(key, row)
+            for column in self.unknown:
+                if column.cells[row] != column.cells[other]:
+                    raise table.error(
+                        f"only the unknown column {column.title!r} ({show(column.cells[row])}) sets this row "
+                        f"apart from row {table.row_numbers[other]}; if they count parts of one group, add them "
+                        "up, and if they are repeated counts, ignore the column with the option columns",
+                        row,
+                    )
+        titles = ", ".join(repr(column.title) for column in self.unknown)
+        warnings.warn(f"{table.name}: left out {titles}, which the model does not have", stacklevel=3)
+
+
+def _kind(table: Table, column: Column, axes: Mapping[str, Labels]) -> Selection:
+    """What a column of a wide table counts: one named `prey`, or `species=prey, action=die`."""
+    if "=" in column.name:
+        kind = {}
+        for part in re.split(r",\s*(?=\w+\s*=)", column.name):
+            word, _, value = (piece.strip() for piece in part.partition("="))
+            name = next((name for name in axes if fold(name) == fold(word)), None)
+            try:
+                if name is None:
+                    raise BadCell(f"but {word!r} is not a coordinate without a column; {suggest(word, axes)}")
+                kind[name] = axes[name].select(value or None, table.numbers)
+            except BadCell as reason:
+                raise table.error(f"a column is named {column.name!r}, {reason}") from None
+        return kind
+    if looks_numeric(column.name):
+        return {}
+    found: Selection = {
+        n: (at,) for n, labels in axes.items() if (at := labels.find(column.name)) is not None
+    }
+    if len(found) > 1:
+        choices = " or ".join(f"'{name}={column.name}'" for name in found)
+        raise table.error(f"the column {column.title!r} has more than one meaning; name it {choices}")
+    return found
+
+
+def _is_incidental(column: Column) -> bool:
+    """Whether the column is empty, holds notes, or is the row index that pandas or R saved."""
+    if column.key in ANNOTATIONS or all(map(is_missing, column.cells)):
+        return True
+    texts = [str(cell) for cell in column.cells]
+    return not column.title and all(map(str.isdecimal, texts)) and len(set(texts)) == len(texts)
+
+
+def _near(key: str, names: list[str]) -> list[str]:
+    by_key = {fold(name): name for name in names}
+    close = get_close_matches(key, by_key, n=1, cutoff=0.8) or [k for k in by_key if k in key.split("_")]
+    return [by_key[name] for name in close]
+
+
+def _all_labels(cells: Collection[Any], labels: Labels) -> bool:
+    try:
+        return bool(cells) and all(labels.find(cell) is not None for cell in cells)
+    except BadCell:
+        return False
+
+
+def _least_reading(cell: Any) -> float:
+    """The cell as a number, or -1 if it is none."""
+    if isinstance(cell, str):
+        return min(readings(cell.rstrip("% ")).values(), default=-1) / (100 if cell.endswith("%") else 1)
+    return cell if looks_numeric(cell) else -1

@@ -1,0 +1,159 @@
+"""Tables of plain numbers: the covariates of agents, and a series for a simulator."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from abm_models.limits import check_limit
+from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing, looks_numeric
+from abm_models.reading.table import ANNOTATIONS, Column, Renames, Table, read_table, show
+from abm_models.reading.text import fold
+from abm_models.reading.times import read_times, time_columns
+from abm_models.support.errors import InputError
+
+_IDENTIFIERS = ("agent", "id", "agent_id", "node", "node_id", "name")
+_TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+
+
+def read_covariates(
+    table: Any,
+    use: Sequence[str] | None = None,
+    intercept: bool = False,
+    *,
+    columns: Renames | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read one row of numbers for each agent, from a CSV, TSV or xlsx file or a DataFrame.
+
+    A column `agent` (or `id`, `node`, `name`) names the agents and becomes the index. Agents named by whole
+    numbers are sorted by them; others keep the table's order. `use` lists the covariates to keep, in order, and
+    `intercept` puts a column of ones before them. The other options are those of `read_observations`.
+    """
+    wanted = [use] if isinstance(use, str) else list(use or ())
+    found = read_table(
+        table, [*_IDENTIFIERS, *wanted], columns=columns, decimal=decimal, encoding=encoding, sheet=sheet
+    )
+    key = found.find(*(name for name in _IDENTIFIERS if name not in map(fold, wanted)), "")
+    rows = found.data_rows(key)
+    if not rows:
+        raise found.error("there are no agents; add a row for each")
+    if use is not None:
+        chosen = [found.need(name) for name in wanted]
+    else:
+        chosen = [c for c in _value_columns(found) if c is not key and c.key not in _IDENTIFIERS]
+        found.check_spelling(column.name for column in chosen)
+    if not chosen and not intercept:
+        raise found.error("there are no covariates; add a column of numbers, or set the option intercept")
+    values = [found.read(column, partial(_covariate, found.numbers), rows) for column in chosen]
+    names = wanted or [column.name for column in chosen]
+    if key is None:
+        _refuse_totals(found, values, rows)
+    agents = pd.Index(range(len(rows)) if key is None else _identifiers(found, key, rows), name="agent")
+    frame = pd.DataFrame(np.array(values).reshape(-1, len(rows)).T, index=agents, columns=names, dtype=float)
+    if intercept:
+        frame.insert(0, "intercept", 1.0, allow_duplicates=True)
+    return frame.sort_index() if pd.api.types.is_integer_dtype(agents) else frame
+
+
+def _value_columns(table: Table) -> list[Column]:
+    """The columns other than notes and an unnamed index. Each must have a name of its own."""
+    return [table.need(c.name) for c in table.columns if c.title and c.key not in ANNOTATIONS]
+
+
+def _covariate(numbers: Numbers, cell: Cell) -> float:
+    if is_missing(cell):
+        raise BadCell(
+            "but every agent needs a value; fill it in, or leave the column out with the option use"
+        )
+    if isinstance(cell, str) and fold(cell) in _TRUTH:
+        return _TRUTH[fold(cell)]
+    if isinstance(cell, str) and not looks_numeric(cell.rstrip("% ")) and not cell.startswith("="):
+        raise BadCell("which is not a number; code it as one, or leave the column out with the option use")
+    return numbers.real(cell)
+
+
+def _refuse_totals(table: Table, values: list[list[float]], rows: list[int]) -> None:
+    """With no names to show it, a last row of sums would pass for one more agent."""
+    if len(rows) < 4 or not values:
+        return
+    body, last = np.array(values)[:, :-1], np.array(values)[:, -1]
+    if np.allclose(body.sum(axis=1), last, rtol=1e-9, atol=0) and np.any(np.count_nonzero(body, axis=1) > 2):
+        raise table.error(
+            "the row is the sum of the others; delete it, or if it is an agent add a column 'agent'", rows[-1]
+        )
+
+
+def identifier(numbers: Numbers, cell: Cell) -> int | str:
+    """The name of an agent: a whole number where it can be one, however it is written, and otherwise text."""
+    if cell is None:
+        raise BadCell("but an agent is needed; fill it in")
+    try:
+        return numbers.whole(cell)
+    except BadCell:
+        return str(cell)
+
+
+def _identifiers(table: Table, key: Column, rows: list[int]) -> list[Any]:
+    agents = table.read(key, partial(identifier, table.numbers), rows)
+    table.check_spelling(agents)
+    first: dict[Any, int] = {}
+    for row, agent in zip(rows, agents, strict=True):
+        if first.setdefault(agent, row) != row:
+            earlier = table.row_numbers[first[agent]]
+            raise table.error(f"the agent {show(agent)} is also in row {earlier}; keep one row for each", row)
+    return agents
+
+
+def _real_or_gap(numbers: Numbers, cell: Cell) -> float:
+    return np.nan if is_missing(cell) else numbers.real(cell)
+
+
+def read_numbers(table: Any, names: Sequence[str], **options: Any) -> pd.DataFrame:
+    """The named columns as floats, with NaN where a value is missing. `options` are those of `read_table`."""
+    found = read_table(table, names, **options)
+    chosen = {name: found.need(name) for name in names}
+    rows = found.data_rows(found.columns[0])
+    convert = partial(_real_or_gap, found.numbers)
+    return pd.DataFrame(
+        {name: found.read(column, convert, rows) for name, column in chosen.items()}, dtype=float
+    )
+
+
+def read_series(
+    table: Any, *, start: Any = None, step: Any = None, day_first: bool | None = None, **options: Any
+) -> np.ndarray:
+    """The data of a `Simulator`: row t is what was seen at time t, or NaN. One column gives a vector.
+
+    Without a column `time` or `date`, the rows are times 0, 1, 2 and so on.
+    """
+    found = read_table(table, ["time", "date"], **options)
+    timing = time_columns(found, start)
+    chosen = [column for column in _value_columns(found) if column not in timing]
+    rows = found.data_rows(timing[0] if timing else None)
+    if not chosen or not rows:
+        raise found.error("there are no observations; add a column of numbers beside the times")
+    if timing:
+        times = read_times(found, timing[0], rows, start, step, day_first)
+    elif start is not None or step is not None:
+        raise InputError(f"the options start and step need a column 'time' or 'date' in {found.name}")
+    else:  # an empty row is then a gap
+        times = [found.row_numbers[row] - found.row_numbers[0] for row in rows]
+        if min(np.diff(times), default=1) < 1:
+            raise found.error("the rows are out of order; add a column 'time'")
+    first: dict[int, int] = {}
+    for row, time in zip(rows, times, strict=True):
+        if first.setdefault(time, row) != row:
+            raise found.error(
+                f"the time is that of row {found.row_numbers[first[time]]}; keep one of them", row
+            )
+    size = 8.0 * (max(times) + 1) * len(chosen)
+    check_limit("memory_bytes", size, f"a series up to time {max(times)}", "set the options start and step")
+    series = np.full((max(times) + 1, len(chosen)), np.nan)
+    for position, column in enumerate(chosen):
+        series[times, position] = found.read(column, partial(_real_or_gap, found.numbers), rows)
+    return series[:, 0] if len(chosen) == 1 else series

@@ -1,0 +1,253 @@
+"""The one table reader: finds the header, renames the columns, and says in which row a fault lies."""
+
+import datetime
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing, looks_numeric
+from abm_models.reading.sheets import Sheet, names_in, read_sheet
+from abm_models.reading.text import fold
+from abm_models.support.errors import InputError, suggest
+
+Value = TypeVar("Value")
+Renames = Mapping[str, str | None]
+
+_SEARCHED_ROWS = 200
+_TOTALS = frozenset({"total", "totals", "grand_total", "sum"})
+_ENCODING_ADVICE = "the file is not UTF-8: save it as UTF-8, or name its code page with the option encoding"
+# Columns that people add for themselves, and that never change what a row means.
+ANNOTATIONS = frozenset(
+    {"note", "notes", "comment", "comments", "remark", "remarks", "description", "observer", "recorder"}
+    | {"recorded_by", "reference", "author"}
+)
+
+
+@dataclass(eq=False)
+class Column:
+    """One column: `title` as the user wrote it, and `name` after renaming."""
+
+    title: str
+    name: str
+    position: int
+    cells: list[Cell]
+
+    @property
+    def key(self) -> str:
+        return fold(self.name)
+
+
+@dataclass
+class Table:
+    """Named columns of cells. Rows are addressed by position, and shown to the user by `row_numbers`."""
+
+    name: str
+    columns: list[Column]
+    row_numbers: list[int]
+    row_lengths: list[int]
+    numbers: Numbers
+    guessed_encoding: bool
+
+    def find(self, *names: str, exact: bool = False) -> Column | None:
+        """The column with the first of these names that is present. Letter case counts only if `exact`."""
+        for name in names:
+            found = [c for c in self.columns if (c.name == name if exact else c.key == fold(name))]
+            if len(found) > 1:
+                raise self.error(f"there is more than one column for {name!r}; keep one")
+            if found:
+                return found[0]
+        return None
+
+    def need(self, *names: str) -> Column:
+        """As `find`, but the column must be there."""
+        if column := self.find(*names):
+            return column
+        titles = ", ".join(repr(column.title) for column in self.columns[:12])
+        raise self.error(
+            f"there is no column {names[0]!r} among {titles}; rename one, or map it with the option columns",
+            quoting=titles,
+        )
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, row {self.row_numbers[row]}"
+
+    def error(self, problem: str, row: int | None = None, quoting: str = "") -> InputError:
+        """An error to raise. `quoting` is the file's text in it, which a wrong code page may have garbled."""
+        advice = f" ({_ENCODING_ADVICE})" if self.guessed_encoding and not quoting.isascii() else ""
+        return InputError(f"{self.name if row is None else self.place(row)}: {problem}{advice}")
+
+    def check_spelling(self, texts: Iterable[object]) -> None:
+        """Refuse to hand back text that depends on a guessed code page."""
+        for text in map(str, texts if self.guessed_encoding else ()):
+            if not text.isascii():
+                raise self.error(f"{text!r} may be misread", quoting=text)
+
+    def read(
+        self, column: Column, convert: Callable[[Cell], Value], rows: Iterable[int], optional: bool = False
+    ) -> list[Value]:
+        """`convert` of the column's cell in each row, computed once for each distinct cell."""
+        known: dict[tuple[type, Cell], Value] = {}
+        values = []
+        for row in rows:
+            cell = column.cells[row]
+            if column.position >= self.row_lengths[row] and not optional:
+                raise self.error(f"the row ends before the column {column.title!r}; complete it", row)
+            key = (type(cell), cell)
+            if key not in known:
+                try:
+                    known[key] = convert(cell)
+                except BadCell as reason:
+                    problem = f"{column.title or 'the first column'} is {show(cell)}, {reason}"
+                    raise self.error(problem, row, quoting=str(cell)) from None
+            values.append(known[key])
+        return values
+
+    def data_rows(self, key: Column | None) -> list[int]:
+        """The rows, without a last row of totals: one with "Total" in `key`, or beside an empty `key`."""
+        rows = list(range(len(self.row_numbers)))
+        if rows and key is not None:
+            last = [column.cells[-1] for column in ([key] if key.cells[-1] is not None else self.columns)]
+            if any(fold(cell).rstrip(":") in _TOTALS for cell in last):
+                rows.pop()
+        return rows
+
+
+def show(cell: Cell) -> str:
+    """A cell as a message quotes it: short, and on one line."""
+    if cell is None:
+        return "empty"
+    text = str(cell)
+    return repr(text if len(text) <= 60 else text[:57] + "...") if isinstance(cell, str) else text
+
+
+def read_table(
+    source: Any,
+    names: Collection[str] = (),
+    words: Collection[str] = (),
+    *,
+    is_data: Callable[[list[Cell]], bool] | None = None,
+    columns: Renames | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Table:
+    """Read a path, an open file, a DataFrame or anything that makes one.
+
+    `names` are column names to expect, and `words` any other text to expect; both only help to find the table
+    in the file. A table may lack a header only if `is_data` is given, to tell a row of data from a header.
+    """
+    if not isinstance(columns, Mapping | None):
+        raise InputError(f"columns must map your names to ours, as in {{'day': 'time'}}, not {columns!r}")
+    renames = {fold(title): name for title, name in (columns or {}).items()}
+    expected = {fold(name) for name in names} | set(renames)
+    known = expected | {fold(word) for word in words}
+    grid = read_sheet(source, known, encoding, sheet, decimal)
+    if grid.header is None and not grid.rows:
+        raise InputError(f"{grid.name} is empty; it needs a row of column names, and then the data")
+    header, first = (grid.header, 0) if grid.header is not None else _locate(grid, expected, known, is_data)
+    body = [row for row in range(first, len(grid.rows)) if not _is_aside(grid, row, header, row == first)]
+    rows = [grid.rows[row] for row in body]
+    found = _columns(header, rows)
+    table = Table(
+        grid.name,
+        [],
+        [grid.row_numbers[row] for row in body],
+        [len(row) for row in rows],
+        Numbers([c.cells for c in found if c.key not in ANNOTATIONS], grid.separator, decimal),
+        grid.guessed_encoding,
+    )
+    titles = [column.title for column in found]
+    for title in columns or {}:
+        if fold(title) not in map(fold, titles):
+            raise table.error(
+                f"the option columns names {title!r}, which is not a column; {suggest(title, titles)}",
+                quoting="".join(titles),
+            )
+    for column in found:
+        if not column.title and column is not found[0]:
+            row = next(row for row, cell in enumerate(column.cells) if cell is not None)
+            raise table.error(
+                f"{show(column.cells[row])} is in column {column.position + 1}, which has no name; name the "
+                "column, or put quotes round any cell that holds the separator",
+                row,
+            )
+        if (name := renames.get(column.key, column.name)) is not None:
+            column.name = str(name)
+            table.columns.append(column)
+    return table
+
+
+def _columns(header: list[Cell], rows: list[list[Cell]]) -> list[Column]:
+    """The columns that have a name or a value."""
+    columns: list[Column] = []
+    for position in range(max(map(len, [header, *rows]))):
+        named = position < len(header) and header[position] is not None
+        title = " ".join(str(header[position]).split()) if named else ""
+        title = title if columns else title.lstrip("# ") or title  # numpy.savetxt makes the header a comment
+        cells = [row[position] if position < len(row) else None for row in rows]
+        if named or any(cell is not None for cell in cells):
+            columns.append(Column(title, title, position, cells))
+    return columns
+
+
+def _filled(row: list[Cell]) -> list[Cell]:
+    return [cell for cell in row if cell is not None]
+
+
+def _has_values(row: list[Cell]) -> bool:
+    return any(looks_numeric(cell) or isinstance(cell, datetime.date) for cell in row)
+
+
+def _is_comment(row: list[Cell]) -> bool:
+    return isinstance(row[0], str) and re.match(r"#(\s|$)", row[0]) is not None
+
+
+def _is_aside(grid: Sheet, row: int, header: list[Cell], first: bool) -> bool:
+    """Whether a row below the header is a comment, the header again, or (first of all) the columns' units."""
+    cells = grid.rows[row]
+    if grid.header is not None:
+        return False
+    if _is_comment(cells) and len(_filled(cells)) < max(len(_filled(header)), 2):
+        return True
+    if first and len(_filled(header)) > 1:
+        filled = [cell for cell in cells if not is_missing(cell)]
+        if all(re.fullmatch(r"\(\D*\)|\[\D*\]", str(cell)) for cell in filled):
+            return True
+    return cells == header and not _has_values(header)
+
+
+def _locate(
+    grid: Sheet, expected: set[str], known: set[str], is_data: Callable[[list[Cell]], bool] | None
+) -> tuple[list[Cell], int]:
+    """The header, and the position of the first row below it."""
+    rows = grid.rows[:_SEARCHED_ROWS]
+    scores = [names_in(row, known) if names_in(row, expected) else 0 for row in rows]
+    best = max(range(len(rows)), key=lambda row: (scores[row], len(_filled(rows[row]))))
+    if scores[best] > 1 and not (is_data and is_data(rows[best])):
+        return rows[best], best + 1
+
+    # With too few known names, the header is the first full row of text in the block above the data.
+    width = Counter(len(_filled(row)) for row in reversed(rows)).most_common(1)[0][0]
+    header = None
+    for position, row in enumerate(rows):
+        full = len(_filled(row)) + (row[0] is None) >= width
+        if is_data and is_data(row) and header is None and not _is_comment(row):
+            return [f"column {number + 1}" for number in range(max(map(len, rows[position:])))], position
+        if header is None and scores[position] and full and not _is_comment(row):
+            header = position
+        elif is_data(row) if is_data else _has_values(row) and (full or header is not None):
+            if not _is_comment(row):
+                break
+        elif full and not _is_comment(row):
+            after_gap = position > 0 and grid.row_numbers[position] > grid.row_numbers[position - 1] + 1
+            if header is None or (
+                after_gap and not scores[header] and not any(map(is_missing, _filled(row)))
+            ):
+                header = position
+    if header is None and not _has_values(rows[0]) and len(rows) > 1:
+        header = 0
+    if header is None:
+        raise InputError(f"{grid.name} has no row of column names above the data; add one")
+    return rows[header], header + 1

@@ -1,0 +1,54 @@
+"""Tables written so that the readers give them back, and so that a spreadsheet runs none of their text."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from abm_models.observations import Observation, Observations
+from abm_models.support.errors import InputError
+from abm_models.support.files import PathLike, atomic_path
+
+_DEFAULTS = {"action": "", "detection": 1.0, "noise": "binomial", "dispersion": "", "background": 0.0}
+
+
+def _as_text(cell: Any) -> Any:
+    """Text that a spreadsheet would take for a formula gets the apostrophe that marks it as text."""
+    formula = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
+    return "'" + cell if formula and not re.fullmatch(r"-\d+", cell) else cell
+
+
+def write_table(frame: pd.DataFrame, path: PathLike) -> None:
+    """Save a frame, without its index, as UTF-8 CSV. The file appears whole or not at all."""
+    safe = frame.rename(columns=_as_text)
+    for position, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(position, frame.iloc[:, position].astype(object).map(_as_text))
+    text = safe.to_csv(index=False, lineterminator="\n")
+    with atomic_path(path) as temporary:
+        # Excel takes a file for UTF-8 only if it has a byte-order mark.
+        temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def write_observations(observations: Observations, path: PathLike) -> None:
+    """Save observations as a CSV table that `read_observations` reads back."""
+    frame = observations.to_frame()[["time", *observations.space.names, "action"]]
+    for index, item in enumerate(observations):
+        if item.weights is not None or item.noise.function is not None:
+            raise InputError(f"{observations.source(index)}: a table cannot hold weights or a function")
+    noises = [item.noise for item in observations]
+    frame = frame.assign(
+        count=[_count_text(item) for item in observations],
+        detection=[noise.detection for noise in noises],
+        noise=["binomial" if noise.count is None else noise.family for noise in noises],
+        dispersion=[noise.dispersion if noise.family == "negative_binomial" else "" for noise in noises],
+        background=[noise.background for noise in noises],
+    )
+    write_table(frame.drop(columns=[n for n, value in _DEFAULTS.items() if (frame[n] == value).all()]), path)
+
+
+def _count_text(item: Observation) -> str:
+    noise = item.noise
+    if noise.count is not None:
+        return str(noise.count)
+    return f">={noise.lower}" if noise.upper == float("inf") else f"{noise.lower}..{noise.upper}"
