@@ -1,0 +1,128 @@
+"""Reasons to doubt a fit, and the size of two biases that its intervals leave out."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from metamodel.surface import (
+    CUBIC_LEVEL,
+    Surface,
+    count_terms,
+    cubic_terms,
+    features,
+    gradient_map,
+    projector,
+)
+
+MATERIAL = 0.25  # a bias of this many standard errors takes 0.7 points off the coverage of a 95% interval
+_NOISE_LEVEL = 0.01
+
+
+class Caution(NamedTuple):
+    """A warning: a stable `code` for programs and a `message` for people."""
+
+    code: str
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def of_surface(surface: Surface, names: Sequence[str]) -> tuple[Caution, ...]:
+    """The warnings that hold for both targets."""
+    found = []
+    terms = count_terms(surface.dimension, 3)
+    if not surface.concave:
+        message = "the fit is not concave, so the estimate is not a maximum; widen the design or add points"
+        found.append(Caution("not_concave", message))
+    if np.isfinite(surface.peak).all() and not _within_design(surface):
+        beyond = (surface.peak < surface.z.min(axis=0)) | (surface.peak > surface.z.max(axis=0))
+        which = f" of {', '.join(np.array(names)[beyond])}" if beyond.any() else ""
+        message = (
+            f"the estimate{which} lies outside the design, so it is an extrapolation; simulate at points on "
+            "both sides of it"
+        )
+        found.append(Caution("outside_design", message))
+    if math.isnan(surface.cubic_p_value):
+        message = (
+            f"the cubic test needs {terms + 1} points with at least 4 values of each parameter, so nothing "
+            "shows that a quadratic is adequate; add points"
+        )
+        found.append(Caution("cubic_untested", message))
+    elif surface.cubic_p_value < CUBIC_LEVEL:
+        message = (
+            f"the cubic test fails (p = {surface.cubic_p_value:.2g}): the log-likelihood is not quadratic "
+            "across the design, so the estimate is biased; narrow the design or down-weight far points"
+        )
+        found.append(Caution("cubic_test", message))
+    if surface.discounts is not None and surface.effective_points < 2 * terms:
+        message = (
+            f"down-weighting left only {surface.effective_points:.1f} effective points of {len(surface.z)}; "
+            "add points near the estimate"
+        )
+        found.append(Caution("few_effective_points", message))
+    return tuple(found)
+
+
+def _within_design(surface: Surface) -> bool:
+    """Inside the points' box, and inside the ellipse around them, which matters for a slanted design."""
+    z, peak = surface.z, surface.peak
+    if (peak < z.min(axis=0)).any() or (peak > z.max(axis=0)).any():
+        return False
+    precision = np.linalg.pinv(z.T @ z)
+    return bool(peak @ precision @ peak <= np.einsum("mi,ij,mj->m", z, precision, z).max())
+
+
+def of_noise(surface: Surface, errors: np.ndarray, names: Sequence[str]) -> tuple[Caution, ...]:
+    """Warn if the noise varies enough to move the proxy, whose standard errors in z are `errors`.
+
+    The log-likelihood exceeds the mean of its simulations by about half their variance, so a trend in that
+    variance moves the maximum. The trend is tested by regressing squared residuals on z (Koenker's
+    Breusch-Pagan test).
+    """
+    if not surface.concave:
+        return ()
+    share = np.ones(len(surface.z)) if surface.discounts is None else surface.discounts
+    squares = surface.precisions * surface.residuals**2 / np.maximum(1 - surface.leverages, 1e-9)
+    squares = squares - np.average(squares, weights=share)
+    linear = surface.regressors[:, : 1 + surface.dimension]
+    mapping = projector(linear, share)
+    if mapping is None or not squares.any():
+        return ()
+    trend = mapping @ squares
+    explained = (share @ (linear @ trend) ** 2) / (share @ squares**2)
+    p_value = chdtrc(surface.dimension, surface.effective_points * explained)
+    precision = np.average(surface.precisions, weights=share)
+    shifts = np.abs(np.linalg.solve(-2 * surface.c, trend[1:] / precision / 2)) / errors
+    if p_value >= _NOISE_LEVEL or shifts.max() <= MATERIAL:
+        return ()
+    message = (
+        f"simulation noise varies across the design (p = {p_value:.2g}), which may bias the proxy for "
+        f"{names[int(shifts.argmax())]} by about {shifts.max():.2g} standard errors; use more particles or a "
+        "better filter (more points do not help)"
+    )
+    return (Caution("uneven_noise", message),)
+
+
+def cubic_shift(surface: Surface, z: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """How far cubic terms move the surface's peak, and the standard error of that, both in z.
+
+    The cubic is fitted to `totals` at `z`, which may reach beyond the surface's design: the cubic test has
+    little power within a narrow window. None if those points cannot fix a cubic.
+    """
+    regressors = np.hstack([features(z), cubic_terms(z)])
+    mapping = projector(regressors, np.ones(len(z))) if len(z) > regressors.shape[1] else None
+    if mapping is None or not surface.concave:
+        return None
+    # The complex step differentiates a polynomial to rounding error.
+    true_slopes = cubic_terms(surface.peak + 1e-20j * np.eye(surface.dimension)).imag / 1e-20
+    fitted_slopes = gradient_map(surface.peak) @ surface.projector @ cubic_terms(surface.z)
+    cubic_rows = mapping[count_terms(surface.dimension) :]
+    influence = np.linalg.solve(-2 * surface.c, fitted_slopes - true_slopes) @ cubic_rows
+    centred = totals - totals.mean()
+    residuals = centred - regressors @ (mapping @ centred)
+    leverages = np.einsum("mp,pm->m", regressors, mapping)
+    return influence @ centred, np.sqrt(influence**2 @ (residuals**2 / np.maximum(1 - leverages, 1e-9)))
