@@ -1,0 +1,190 @@
+"""The options that commands share, and what they lead to: inputs, outputs, workers and messages."""
+
+import argparse
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from abm_models import Model, read_observations
+from abm_models.reading import read_series
+from abm_models.support.errors import InputError
+from abm_models.support.files import PathLike, check_writable
+from polyabm.model_file import ModelFile, read_model_file
+from polyabm.model_file.contents import NOISE_OPTIONS
+
+_CONNECT_SECONDS = 10
+_PLAIN_OPTIONS = (*NOISE_OPTIONS, "start", "step", "day_first", "decimal", "encoding", "sheet")
+
+
+def natural(text: str) -> int:
+    """An argparse type: a whole number, 0 or more."""
+    if not text.strip().isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
+    return int(text)
+
+
+def positive(text: str) -> int:
+    """An argparse type: a whole number, 1 or more."""
+    if not text.strip().isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
+    return int(text)
+
+
+def positive_real(text: str) -> float:
+    """An argparse type: a finite number above 0."""
+    value = number_or_name(text)
+    if isinstance(value, str) or not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+    return value
+
+
+def number_or_name(text: str) -> float | str:
+    """An argparse type: a number, or the name of a parameter."""
+    try:
+        return float(text)
+    except ValueError:
+        if text[:1].isidentifier():
+            return text
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.5") from None
+
+
+def _renaming(text: str) -> tuple[str, str]:
+    yours, _, ours = text.partition("=")
+    if not yours or not ours:
+        raise argparse.ArgumentTypeError(f"{text!r} must be YOURS=OURS, such as day=time")
+    return yours, ours
+
+
+def add_seed(parser: argparse.ArgumentParser, default: int | None = None) -> None:
+    parser.add_argument("--seed", type=natural, default=default, help="the same seed gives the same result")
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--jobs", type=positive, help="threads to use (default: one for each core)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL.toml", help="the model file")
+    parser.add_argument("--steps", type=natural, help="the number of steps, in place of the model file's")
+
+
+def add_inputs(parser: argparse.ArgumentParser) -> None:
+    """A model file, a table of observations, and the options that say how to read the table."""
+    add_model(parser)
+    parser.add_argument("observations", metavar="OBSERVATIONS", help="the counts, as CSV, TSV or xlsx")
+    add = parser.add_argument_group("the table (these override the model file's [observations])").add_argument
+    add("--detection", type=number_or_name, metavar="P", help="the chance of seeing an agent, or a parameter")
+    add("--noise", choices=("binomial", "poisson", "negative_binomial"), help="default: binomial")
+    add("--dispersion", type=number_or_name, metavar="K", help="of negative binomial noise")
+    add("--background", type=number_or_name, metavar="B", help="the mean number of false reports")
+    add(
+        "--columns", type=_renaming, action="append", metavar="YOURS=OURS", help="rename a column; repeatable"
+    )
+    add("--ignore", action="append", metavar="COLUMN", help="leave a column out; repeatable")
+    add("--start", metavar="TIME", help="the number or date that is time 0")
+    add("--step", metavar="LENGTH", help="the length of a step, such as '1 day'")
+    add("--day-first", action="store_const", const=True, help="01/02/2024 is in February")
+    add("--month-first", action="store_const", const=False, dest="day_first", help="01/02/2024 is in January")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="the code page of a file that is not Unicode, such as cp1252")
+    add("--sheet", help="the sheet of a workbook")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A model and its data. For a `Simulator`, `observations` is an array with one row for each time."""
+
+    model: Any
+    observations: Any
+    steps: int
+    priors: dict[str, Any]
+    ranges: dict[str, tuple[float, float]]
+    file: ModelFile
+
+
+def read_inputs(arguments: argparse.Namespace) -> Inputs:
+    """Read what `add_inputs` asked for. Without `steps`, the run ends at the last observation."""
+    file = read_model_file(arguments.model)
+    options = file.table_options | {n: v for n in _PLAIN_OPTIONS if (v := getattr(arguments, n)) is not None}
+    renames = dict(arguments.columns or ()) | dict.fromkeys(arguments.ignore or ())
+    options["columns"] = options.get("columns", {}) | renames
+    steps = file.steps if arguments.steps is None else arguments.steps
+    observations: Any
+    if isinstance(file.model, Model):
+        observations = read_observations(arguments.observations, file.model, steps=steps, **options)
+        file.check_names(observations.parameter_names)
+        last = max((item.time + bool(item.actions) for item in observations), default=None)
+    else:
+        if unused := [name for name in (*NOISE_OPTIONS, "labels") if name in options]:
+            raise InputError(
+                f"{type(file.model).__name__} has its own noise; leave out the option {unused[0]}"
+            )
+        observations = read_series(arguments.observations, **options)
+        file.check_names(())
+        last = len(observations) - 1
+        if steps is not None and last > steps:
+            raise InputError(
+                f"{arguments.observations} runs to time {last}, but steps is {steps}; raise steps"
+            )
+    steps = last if steps is None else steps
+    if steps is None:
+        raise InputError(f"nothing is observed and {file.path} gives no steps; give --steps")
+    return Inputs(file.model, observations, steps, file.priors, file.ranges, file)
+
+
+def output(arguments: argparse.Namespace, path: PathLike) -> Path:
+    """Check before a run that `path` can be written, and that it is no input and no other output."""
+    target = check_writable(path)
+    for name in ("model", "observations", "posterior", "truth"):
+        given = getattr(arguments, name, None)
+        if isinstance(given, str | Path) and _same_file(target, Path(given).expanduser()):
+            raise InputError(f"writing {target} would overwrite an input; choose another path")
+    outputs = vars(arguments).setdefault("_outputs", [])
+    if any(_same_file(target, other) for other in outputs):
+        raise InputError(f"two outputs would both be written to {target}; choose another path for one")
+    outputs.append(target)
+    return target
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    return one.samefile(other) if one.exists() and other.exists() else one.resolve() == other.resolve()
+
+
+@contextlib.contextmanager
+def executor(arguments: argparse.Namespace) -> Iterator[Executor | None]:
+    """The Dask cluster at --scheduler as an executor, or None without that option."""
+    if arguments.scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask; install it with pip install "dask[distributed]"') from None
+    try:
+        client = Client(arguments.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"cannot reach a Dask scheduler at {arguments.scheduler!r} ({error}); "
+            "check the address, and that the scheduler is running"
+        ) from None
+    with contextlib.closing(client):
+        if not client.nthreads():
+            warnings.warn("the Dask cluster has no workers yet; waiting for one", stacklevel=1)
+        yield client.get_executor(pure=False)
+
+
+def progress(arguments: argparse.Namespace) -> bool | None:
+    """The `progress` argument of a method: no bar with --quiet, and otherwise one on a terminal."""
+    return False if arguments.quiet else None
+
+
+def say(arguments: argparse.Namespace, text: object) -> None:
+    """Print a result, unless --quiet."""
+    if not arguments.quiet:
+        print(text, flush=True)
