@@ -62,7 +62,7 @@ class Numbers:
     @cached_property
     def _mark(self) -> str | None:
         """The table's decimal mark, if its cells agree on one."""
-        shown = set()
+        shown: set[str] = set()
         for cell in {cell for column in self._columns for cell in column if isinstance(cell, str)}:
             if len(found := readings(cell)) == 1:
                 shown.update(found)

@@ -33,14 +33,14 @@ class Labels:
     def renamed(
         cls, name: str, labels: Iterable[Any], own: Mapping[Any, Any] | Sequence[Any] | None
     ) -> "Labels":
-        """The labels under the user's `own` names: a list of them all in order, or a mapping of extra ones."""
+        """The labels under the user's `own` names: a list of them all in order, or a mapping of more."""
         result = cls(labels)
         if own is None:
             return result
         if not isinstance(own, Mapping):
             if isinstance(own, str) or len(own) != len(result.labels):
                 raise InputError(
-                    f"the option labels must list all {len(result.labels)} values of {name}, or map some of them"
+                    f"the option labels must list all {len(result.labels)} values of {name}, or map some"
                 )
             return cls(own)
         targets = {alias: result.find(label) for alias, label in own.items()}
@@ -107,7 +107,7 @@ class Labels:
         first, last = (self.one(end, numbers) for end in ends.groups())
         low, high = self.labels[first], self.labels[last]
         if isinstance(low, Real) and isinstance(high, Real):  # a graph may list its nodes in any order
-            chosen = sorted({at for value, at in self._numeric.items() if low <= value <= high})
+            chosen = sorted({at for value, at in self._numeric.items() if float(low) <= value <= float(high)})
         else:
             chosen = list(range(first, last + 1))
         if not chosen:

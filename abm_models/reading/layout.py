@@ -66,8 +66,9 @@ class Layout:
             if meant := self._may_mean(column, axes, summed):
                 row = next(row for row, cell in enumerate(column.cells) if not is_missing(cell))
                 raise table.error(
-                    f"{show(column.cells[row])} is in the unknown column {column.title!r}, which may be meant "
-                    f"for {' or '.join(map(repr, meant))}; rename it, or map or ignore it with the option columns",
+                    f"{show(column.cells[row])} is in the unknown column {column.title!r}, which may be "
+                    f"meant for {' or '.join(map(repr, meant))}; rename it, map it with the option columns, "
+                    "or ignore it",
                     row,
                     quoting=column.title,
                 )
@@ -105,8 +106,8 @@ class Layout:
                 if column.cells[row] != column.cells[other]:
                     raise table.error(
                         f"only the unknown column {column.title!r} ({show(column.cells[row])}) sets this row "
-                        f"apart from row {table.row_numbers[other]}; if they count parts of one group, add them "
-                        "up, and if they are repeated counts, ignore the column with the option columns",
+                        f"apart from row {table.row_numbers[other]}; if they count parts of one group, "
+                        "add them up, and if they are repeated counts, ignore the column (option columns)",
                         row,
                     )
         titles = ", ".join(repr(column.title) for column in self.unknown)

@@ -31,8 +31,8 @@ def read_covariates(
     """Read one row of numbers for each agent, from a CSV, TSV or xlsx file or a DataFrame.
 
     A column `agent` (or `id`, `node`, `name`) names the agents and becomes the index. Agents named by whole
-    numbers are sorted by them; others keep the table's order. `use` lists the covariates to keep, in order, and
-    `intercept` puts a column of ones before them. The other options are those of `read_observations`.
+    numbers are sorted by them; others keep the table's order. `use` lists the covariates to keep, in order,
+    and `intercept` puts a column of ones before them. The other options are those of `read_observations`.
     """
     wanted = [use] if isinstance(use, str) else list(use or ())
     found = read_table(

@@ -44,9 +44,9 @@ def read_observations(
     """Read counts from a CSV, TSV or xlsx file, or from a DataFrame.
 
     The columns are `time`, `count` and any of the model's coordinates. A coordinate that has no column, or
-    holds `*`, is summed over; `3..7` is an inclusive range and `a|b` a list. An empty count means not observed,
-    and `>=1` or `2..4` is a bound. Where an `action` column is filled in, the row counts the agents that took
-    that action in that step. A wide table has, in place of `count`, one column for each kind, named after it.
+    holds `*`, is summed over; `3..7` is an inclusive range and `a|b` a list. An empty count means not
+    observed, and `>=1` or `2..4` is a bound. Where an `action` column is filled in, the row counts the agents
+    that took that action in that step. A wide table has, in place of `count`, a column named after each kind.
 
     - `detection`, `noise`, `dispersion`, `background`: as in `Observation`. A column of the same name
       overrides each, row by row. With `steps`, later times are refused.
@@ -135,7 +135,7 @@ def _compact(labels: list[Any]) -> Any:
     return tuple(labels)
 
 
-def _counts(table: Table, layout: Layout) -> Iterator[tuple[int, Selection, dict[str, int]]]:
+def _counts(table: Table, layout: Layout) -> Iterator[tuple[int, Selection, dict[str, Any]]]:
     """The row, kind and count (or bounds) of everything that was observed, in the order of the table."""
     rows = table.data_rows(layout.time)
     reports = [table.read(column, partial(_report, table.numbers), rows) for column, _ in layout.counts]
@@ -189,8 +189,8 @@ def _settings(
             values = table.read(column, read, rows, optional=True)
             if name == "detection" and default == 1 and None in values and any(values):
                 warnings.warn(
-                    f"{table.place(rows[values.index(None)])}: detection is missing, so this count and any like "
-                    "it are taken as exact; write 1, or give the option detection",
+                    f"{table.place(rows[values.index(None)])}: detection is missing, so this count and any "
+                    "like it are taken as exact; write 1, or give the option detection",
                     stacklevel=3,
                 )
         columns[name] = [default if value is None else value for value in values]

@@ -159,8 +159,8 @@ def read_table(
         grid.guessed_encoding,
     )
     titles = [column.title for column in found]
-    for title in columns or {}:
-        if fold(title) not in map(fold, titles):
+    for title, name in (columns or {}).items():
+        if name is not None and fold(title) not in map(fold, titles):
             raise table.error(
                 f"the option columns names {title!r}, which is not a column; {suggest(title, titles)}",
                 quoting="".join(titles),

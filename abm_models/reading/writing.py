@@ -32,6 +32,11 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
 
 def write_observations(observations: Observations, path: PathLike) -> None:
     """Save observations as a CSV table that `read_observations` reads back."""
+    write_table(observation_table(observations), path)
+
+
+def observation_table(observations: Observations) -> pd.DataFrame:
+    """The table that stands for these observations, without the columns that say nothing."""
     frame = observations.to_frame()[["time", *observations.space.names, "action"]]
     for index, item in enumerate(observations):
         if item.weights is not None or item.noise.function is not None:
@@ -44,7 +49,7 @@ def write_observations(observations: Observations, path: PathLike) -> None:
         dispersion=[noise.dispersion if noise.family == "negative_binomial" else "" for noise in noises],
         background=[noise.background for noise in noises],
     )
-    write_table(frame.drop(columns=[n for n, value in _DEFAULTS.items() if (frame[n] == value).all()]), path)
+    return frame.drop(columns=[name for name, value in _DEFAULTS.items() if (frame[name] == value).all()])
 
 
 def _count_text(item: Observation) -> str:

@@ -87,7 +87,7 @@ def _termination_as_interrupt() -> Iterator[None]:
 
 
 def _unexpected(error: Exception) -> str:
-    """A fault in the user's model or in this program, with the last line of the user's code that it passed."""
+    """A fault in the user's model or in this program, with the last line of the user's code it passed."""
     root = Path(__file__).parents[2]
     libraries = [root / name for name in ("abm_models", "pf", "metamodel", "polyabm")]
     libraries += [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]

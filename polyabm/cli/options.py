@@ -74,15 +74,20 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", type=natural, help="the number of steps, in place of the model file's")
 
 
-def add_inputs(parser: argparse.ArgumentParser) -> None:
-    """A model file, a table of observations, and the options that say how to read the table."""
-    add_model(parser)
-    parser.add_argument("observations", metavar="OBSERVATIONS", help="the counts, as CSV, TSV or xlsx")
-    add = parser.add_argument_group("the table (these override the model file's [observations])").add_argument
+def add_noise(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the noise (these override the model file's [observations])").add_argument
     add("--detection", type=number_or_name, metavar="P", help="the chance of seeing an agent, or a parameter")
     add("--noise", choices=("binomial", "poisson", "negative_binomial"), help="default: binomial")
     add("--dispersion", type=number_or_name, metavar="K", help="of negative binomial noise")
     add("--background", type=number_or_name, metavar="B", help="the mean number of false reports")
+
+
+def add_inputs(parser: argparse.ArgumentParser) -> None:
+    """A model file, a table of observations, and the options that say how to read the table."""
+    add_model(parser)
+    parser.add_argument("observations", metavar="OBSERVATIONS", help="the counts, as CSV, TSV or xlsx")
+    add_noise(parser)
+    add = parser.add_argument_group("the table (these override the model file's [observations])").add_argument
     add(
         "--columns", type=_renaming, action="append", metavar="YOURS=OURS", help="rename a column; repeatable"
     )
@@ -108,12 +113,18 @@ class Inputs:
     file: ModelFile
 
 
+def table_options(arguments: argparse.Namespace, file: ModelFile) -> dict[str, Any]:
+    """The model file's [observations], overridden by whichever of the options the command has."""
+    given = {name: value for name, value in vars(arguments).items() if value is not None}
+    renames = dict(given.get("columns", ())) | dict.fromkeys(given.get("ignore", ()))
+    options = file.table_options | {name: given[name] for name in _PLAIN_OPTIONS if name in given}
+    return options | {"columns": options.get("columns", {}) | renames}
+
+
 def read_inputs(arguments: argparse.Namespace) -> Inputs:
     """Read what `add_inputs` asked for. Without `steps`, the run ends at the last observation."""
     file = read_model_file(arguments.model)
-    options = file.table_options | {n: v for n in _PLAIN_OPTIONS if (v := getattr(arguments, n)) is not None}
-    renames = dict(arguments.columns or ()) | dict.fromkeys(arguments.ignore or ())
-    options["columns"] = options.get("columns", {}) | renames
+    options = table_options(arguments, file)
     steps = file.steps if arguments.steps is None else arguments.steps
     observations: Any
     if isinstance(file.model, Model):

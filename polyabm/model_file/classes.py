@@ -24,7 +24,7 @@ def _is_model_class(value: Any) -> bool:
     return isinstance(value, type) and issubclass(value, Model | Simulator) and not inspect.isabstract(value)
 
 
-def ready_made() -> dict[str, type]:
+def ready_made() -> dict[str, Any]:
     """The models of `abm_models`, by names such as "predator-prey"."""
     exported = {name: getattr(abm_models, name) for name in abm_models.__all__}
     return {

@@ -78,7 +78,7 @@ def build_model(maker: Any, table: Any, folder: Path) -> tuple[Any, list[Any] | 
                 frame = _aligned(frame, agents, path)
             agents = frame.index.tolist() if agents is None else agents
             values[name] = _covariates(fields[name], frame, isinstance(options.get("use"), str))
-    if agents is None and np.ndim(values.get("covariates")) > 0:
+    if agents is None and np.ndim(values.get("covariates", 0)) > 0:
         agents = list(range(len(values["covariates"])))
     for name, (kind, path, options) in tables.items():
         if kind == "edges":

@@ -109,5 +109,6 @@ def _call(name: str, value: Any) -> tuple[str, list[Any], dict[str, Any]]:
         except (SyntaxError, ValueError):
             pass
     raise InputError(
-        f'the prior of {name} is {value!r:.60}; write it as "beta(2, 5)" or {{ distribution = "beta", a = 2, b = 5 }}'
+        f'the prior of {name} is {value!r:.60}; write it as "beta(2, 5)" '
+        'or { distribution = "beta", a = 2, b = 5 }'
     )
