@@ -57,7 +57,7 @@ def geyer_ess(moments: Moments) -> np.ndarray:
 
 
 def _derived_ess(sequences: np.ndarray) -> np.ndarray:
-    """The ESS of a function of a quantity. A function that is constant carries no error, so all draws count."""
+    """The ESS of a function of a quantity. A constant function carries no error, so all draws count."""
     moments = Moments(sequences)
     return np.nan_to_num(geyer_ess(moments), nan=moments.size)
 
@@ -128,7 +128,7 @@ def measure(draws: np.ndarray) -> dict[str, np.ndarray]:
             estimates = {name: values[varied] for name, values in estimates.items()}
             for name, values in _statistics(chains[varied], estimates).items():
                 result[name][rows[varied]] = values
-    return {name: values.reshape(np.shape(draws)[2:]) for name, values in result.items()}
+    return {name: values.reshape(np.shape(draws)[2:])[()] for name, values in result.items()}
 
 
 def autocorrelation(draws: np.ndarray) -> np.ndarray:

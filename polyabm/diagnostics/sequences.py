@@ -34,7 +34,7 @@ def _scores(counts: np.ndarray) -> np.ndarray:
 
 
 def normal_scores(sequences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each quantity's pooled ranks on a normal scale: of its values, and of their distances from the median."""
+    """Each quantity's pooled ranks on a normal scale: of its values, and of distances from the median."""
     plain, folded = np.empty(sequences.shape), np.empty(sequences.shape)
     for index, quantity in enumerate(sequences):
         levels, places = _distinct(quantity.ravel())

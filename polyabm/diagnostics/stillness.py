@@ -27,7 +27,7 @@ def departures(halves: np.ndarray, value: float) -> float:
 
 
 def stuck_chains(chains: np.ndarray) -> list[int]:
-    """The chains of one (chain, draw) quantity that stand still, throughout or for one half, beyond chance."""
+    """The chains of one (chain, draw) quantity that stay still, wholly or for a half, beyond chance."""
     n_chains = len(chains)
     halves = split(chains)
     still = (halves == halves[:, :1]).all(axis=1)

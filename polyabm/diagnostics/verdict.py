@@ -18,6 +18,7 @@ MIXED, RARE, FIXED, STILL = "mixed", "rarely varied", "fixed", "never varied"
 STUCK, UNMIXED, FEW, INVALID = "stuck", "not mixed", "too few draws", "invalid"
 FAILURES = (INVALID, STUCK, UNMIXED, FEW)  # worst first
 PROBE = "final_map_probe"
+_FAR_SHORT = 50  # beyond this shortfall, the guess is not worth quoting
 
 
 @dataclass(frozen=True)
@@ -136,8 +137,8 @@ def _table_problems(table: pd.DataFrame, targets: Targets) -> list[str]:
     ess = rows[FEW][["ess_bulk", "ess_tail"]].min(axis=1).dropna().sort_values()
     if len(ess):
         problems.append(
-            f"There are too few effective draws of {_listed(ess.index)}: as few as {math.floor(ess.iloc[0])}, "
-            f"where {targets.ess:g} are wanted."
+            f"There are too few effective draws of {_listed(ess.index)}: "
+            f"as few as {math.floor(ess.iloc[0])}, where {targets.ess:g} are wanted."
         )
     return problems
 
@@ -167,8 +168,10 @@ def _shortfall(table: pd.DataFrame, targets: Targets) -> float:
 def _headline(table: pd.DataFrame, converged: bool, shortfall: float) -> str:
     if not converged:
         advice = ""
-        if 1 < shortfall < math.inf:
-            advice = f" Try at least {math.ceil(1.5 * shortfall):,} times as many draws."
+        if 1 < shortfall < _FAR_SHORT:
+            advice = f" Try at least {math.ceil(1.5 * shortfall)} times as many draws."
+        elif _FAR_SHORT <= shortfall < math.inf:
+            advice = " The run is far too short, or the chains cannot reach one another."
         return "Not converged: do not rely on these estimates." + advice
     if (table["status"] == FIXED).all():
         return "Converged: the model and the observations fix every quantity."
