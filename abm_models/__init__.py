@@ -1,7 +1,11 @@
 """What a model and an observation are; forward simulation; the ready-made models."""
 
+from abm_models.catalogue.autoregression import Autoregression
 from abm_models.catalogue.cat_mouse import CatMouse
+from abm_models.catalogue.independent import GammaPoisson, NormalMean
+from abm_models.catalogue.measles import Measles
 from abm_models.catalogue.predator_prey import PredatorPrey
+from abm_models.catalogue.volatility import StochasticVolatility
 from abm_models.limits import set_limits
 from abm_models.model import Model
 from abm_models.observations import Observation, Observations
@@ -16,15 +20,19 @@ from abm_models.support.errors import InputError, LimitError, ModelError
 
 __all__ = [
     "Agents",
+    "Autoregression",
     "Bernoulli",
     "CatMouse",
     "Fixed",
+    "GammaPoisson",
     "Grid",
     "InputError",
     "LimitError",
+    "Measles",
     "Model",
     "ModelError",
     "Network",
+    "NormalMean",
     "Observation",
     "Observations",
     "OneOf",
@@ -32,6 +40,7 @@ __all__ = [
     "PredatorPrey",
     "Sensor",
     "Simulator",
+    "StochasticVolatility",
     "Trajectory",
     "log_probability",
     "observe",
