@@ -1,5 +1,6 @@
 """The meaning of one cell: missing, or a number written in either convention."""
 
+import datetime
 import math
 import re
 import unicodedata
@@ -49,6 +50,11 @@ def readings(text: str) -> dict[str, float]:
 def looks_numeric(cell: Cell) -> bool:
     """Whether the cell is a number under some convention."""
     return bool(readings(cell)) if isinstance(cell, str) else isinstance(cell, int | float)
+
+
+def has_values(row: list[Cell]) -> bool:
+    """Whether a row holds a number or a date, as a row of data does and a row of names does not."""
+    return any(looks_numeric(cell) or isinstance(cell, datetime.date) for cell in row)
 
 
 class Numbers:

@@ -41,7 +41,7 @@ def read_edges(
 
     labels = None if agents is None else Labels(_names(agents))
     if isinstance(table, np.ndarray | list | tuple) and len(table) and np.ndim(table) == 2:
-        table = pd.DataFrame(table).add_prefix("column ")
+        table = pd.DataFrame(table).rename(columns=dict(enumerate(_ENDS[0])))
     found = read_table(
         table,
         [name for pair in _ENDS for name in pair],

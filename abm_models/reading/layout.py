@@ -47,6 +47,8 @@ class Layout:
         else:
             free = {name: labels for name, labels in axes.items() if name not in columns}
             counts = [(column, kind) for column in rest if (kind := _kind(table, column, free))]
+            # The order of the observations can change a seeded run, so that of the columns must not count.
+            counts.sort(key=lambda each: [each[1].get(name) or () for name in axes])
         if not counts:
             if not {"at_least", "at_most"} & set(settings):
                 table.need("count")

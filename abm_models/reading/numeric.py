@@ -53,6 +53,8 @@ def read_covariates(
     names = wanted or [column.name for column in chosen]
     if key is None:
         _refuse_totals(found, values, rows)
+    if len(found.columns) == 1 and key is None:
+        _refuse_gaps(found)
     agents = pd.Index(range(len(rows)) if key is None else _identifiers(found, key, rows), name="agent")
     frame = pd.DataFrame(np.array(values).reshape(-1, len(rows)).T, index=agents, columns=names, dtype=float)
     if intercept:
@@ -75,6 +77,14 @@ def _covariate(numbers: Numbers, cell: Cell) -> float:
     if isinstance(cell, str) and not looks_numeric(cell.rstrip("% ")) and not cell.startswith("="):
         raise BadCell("which is not a number; code it as one, or leave the column out with the option use")
     return numbers.real(cell)
+
+
+def _refuse_gaps(table: Table) -> None:
+    """In a single column, an empty row may be an agent whose value is missing."""
+    if table.empty_rows:
+        raise InputError(
+            f"{table.name}, row {table.empty_rows[0]}: the row is empty; give this agent's value, or delete it"
+        )
 
 
 def _refuse_totals(table: Table, values: list[list[float]], rows: list[int]) -> None:
@@ -142,9 +152,7 @@ def read_series(
     elif start is not None or step is not None:
         raise InputError(f"the options start and step need a column 'time' or 'date' in {found.name}")
     else:  # an empty row is then a gap
-        times = [found.row_numbers[row] - found.row_numbers[0] for row in rows]
-        if min(np.diff(times), default=1) < 1:
-            raise found.error("the rows are out of order; add a column 'time'")
+        times = (rows + np.searchsorted(found.empty_rows, found.row_numbers)).tolist()
     first: dict[int, int] = {}
     for row, time in zip(rows, times, strict=True):
         if first.setdefault(time, row) != row:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from abm_models.reading.cells import Cell
+from abm_models.reading.cells import Cell, has_values
 from abm_models.reading.text import check_size, clean, decode, fold, read_bytes
 from abm_models.support.errors import InputError, suggest
 
@@ -37,6 +37,7 @@ class Sheet:
     name: str
     rows: list[list[Cell]] = field(default_factory=list)
     row_numbers: list[int] = field(default_factory=list)
+    empty_rows: list[int] = field(default_factory=list)
     header: list[Cell] | None = None  # known beforehand only for a frame
     separator: str | None = None
     guessed_encoding: bool = False
@@ -46,6 +47,8 @@ class Sheet:
         if any(cell is not None for cell in row):
             self.rows.append(row)
             self.row_numbers.append(number)
+        else:
+            self.empty_rows.append(number)
 
 
 def _cell(value: Any) -> Cell:
@@ -88,6 +91,8 @@ def read_sheet(
     number = 0
     try:
         for number, values in enumerate(_split(text, separator, strict=True), 1):
+            if separator == " " and values[:1] == ["#"]:
+                values[:2] = [" ".join(values[:2])]
             result.add(number, values)
     except csv.Error as error:
         raise InputError(
@@ -156,6 +161,7 @@ def _from_workbook(name: str, data: bytes, known: Collection[str], choice: str |
     if len(filled) <= 1:
         return next(iter(filled.values()), Sheet(name))
     fitting = [s for s in filled.values() if max(names_in(row, known) for row in s.rows[:200]) > 1]
+    fitting = fitting or [sheet for sheet in filled.values() if sum(map(has_values, sheet.rows[:200])) > 1]
     if len(fitting) == 1:
         return fitting[0]
     raise InputError(

@@ -1,13 +1,12 @@
 """The one table reader: finds the header, renames the columns, and says in which row a fault lies."""
 
-import datetime
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing, looks_numeric
+from abm_models.reading.cells import BadCell, Cell, Numbers, has_values, is_missing
 from abm_models.reading.sheets import Sheet, names_in, read_sheet
 from abm_models.reading.text import fold
 from abm_models.support.errors import InputError, suggest
@@ -16,6 +15,7 @@ Value = TypeVar("Value")
 Renames = Mapping[str, str | None]
 
 _SEARCHED_ROWS = 200
+_UNIT = re.compile(r"\(\D*\)|\[\D*\]|-")
 _TOTALS = frozenset({"total", "totals", "grand_total", "sum"})
 _ENCODING_ADVICE = "the file is not UTF-8: save it as UTF-8, or name its code page with the option encoding"
 # Columns that people add for themselves, and that never change what a row means.
@@ -47,6 +47,7 @@ class Table:
     columns: list[Column]
     row_numbers: list[int]
     row_lengths: list[int]
+    empty_rows: list[int]  # the numbers of those between the header and the last row
     numbers: Numbers
     guessed_encoding: bool
 
@@ -150,11 +151,13 @@ def read_table(
     body = [row for row in range(first, len(grid.rows)) if not _is_aside(grid, row, header, row == first)]
     rows = [grid.rows[row] for row in body]
     found = _columns(header, rows)
+    above, below = (grid.row_numbers[max(first - 1, 0)], grid.row_numbers[-1]) if grid.rows else (0, 0)
     table = Table(
         grid.name,
         [],
         [grid.row_numbers[row] for row in body],
         [len(row) for row in rows],
+        [number for number in grid.empty_rows if grid.header is not None or above < number < below],
         Numbers([c.cells for c in found if c.key not in ANNOTATIONS], grid.separator, decimal),
         grid.guessed_encoding,
     )
@@ -196,10 +199,6 @@ def _filled(row: list[Cell]) -> list[Cell]:
     return [cell for cell in row if cell is not None]
 
 
-def _has_values(row: list[Cell]) -> bool:
-    return any(looks_numeric(cell) or isinstance(cell, datetime.date) for cell in row)
-
-
 def _is_comment(row: list[Cell]) -> bool:
     return isinstance(row[0], str) and re.match(r"#(\s|$)", row[0]) is not None
 
@@ -211,11 +210,9 @@ def _is_aside(grid: Sheet, row: int, header: list[Cell], first: bool) -> bool:
         return False
     if _is_comment(cells) and len(_filled(cells)) < max(len(_filled(header)), 2):
         return True
-    if first and len(_filled(header)) > 1:
-        filled = [cell for cell in cells if not is_missing(cell)]
-        if all(re.fullmatch(r"\(\D*\)|\[\D*\]", str(cell)) for cell in filled):
-            return True
-    return cells == header and not _has_values(header)
+    if first and len(_filled(header)) > 1 and all(_UNIT.fullmatch(str(cell)) for cell in _filled(cells)):
+        return True
+    return cells == header and not has_values(header)
 
 
 def _locate(
@@ -228,26 +225,34 @@ def _locate(
     if scores[best] > 1 and not (is_data and is_data(rows[best])):
         return rows[best], best + 1
 
-    # With too few known names, the header is the first full row of text in the block above the data.
     width = Counter(len(_filled(row)) for row in reversed(rows)).most_common(1)[0][0]
-    header = None
+    header: int | None = None
+    # With too few known names, the header is the first full row of text in the block above the data.
     for position, row in enumerate(rows):
+        if _is_comment(row) and len(_filled(row)) != width:
+            continue
         full = len(_filled(row)) + (row[0] is None) >= width
         if is_data and is_data(row) and header is None and not _is_comment(row):
             return [f"column {number + 1}" for number in range(max(map(len, rows[position:])))], position
-        if header is None and scores[position] and full and not _is_comment(row):
+        if header is None and scores[position] and full:
             header = position
-        elif is_data(row) if is_data else _has_values(row) and (full or header is not None):
+        elif is_data(row) if is_data else has_values(row) and (full or header is not None):
             if not _is_comment(row):
                 break
-        elif full and not _is_comment(row):
-            after_gap = position > 0 and grid.row_numbers[position] > grid.row_numbers[position - 1] + 1
-            if header is None or (
-                after_gap and not scores[header] and not any(map(is_missing, _filled(row)))
-            ):
-                header = position
-    if header is None and not _has_values(rows[0]) and len(rows) > 1:
+        elif full and (
+            header is None or (not scores[header] and _supersedes(grid, position, header, scores))
+        ):
+            header = position
+    if header is None and not has_values(rows[0]) and len(rows) > 1:
         header = 0
     if header is None:
         raise InputError(f"{grid.name} has no row of column names above the data; add one")
     return rows[header], header + 1
+
+
+def _supersedes(grid: Sheet, row: int, header: int, scores: list[int]) -> bool:
+    """Whether a row of text is the header, and not the earlier one that was taken for it."""
+    if any(map(is_missing, _filled(grid.rows[row]))):
+        return False
+    after_gap = grid.row_numbers[row] > grid.row_numbers[row - 1] + 1
+    return after_gap or scores[row] > 0 or _is_comment(grid.rows[header])

@@ -98,7 +98,7 @@ def _call(name: str, value: Any) -> tuple[str, list[Any], dict[str, Any]]:
                 return str(value[key]), [], {other: v for other, v in value.items() if other != key}
     elif isinstance(value, str):
         try:
-            call = ast.parse(value.strip().replace("−", "-"), mode="eval").body
+            call = ast.parse(" ".join(value.split()).replace("−", "-"), mode="eval").body
             if isinstance(call, ast.Call):
                 named = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
                 return (
