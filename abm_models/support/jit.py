@@ -16,7 +16,9 @@ def _folder_digest(folder: Path) -> str:
     return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()[:8]
 
 
-def kernel(function: Callable[..., Any] | None = None, *, lean: bool = False, inline: bool = False) -> Any:
+def kernel(
+    function: Callable[..., Any] | None = None, *, lean: bool = False, inline: bool = False, inner: bool = False
+) -> Any:
     """Compile with numba, as `@kernel` or `@kernel(...)`.
 
     Numba's cache misses edits to callees in other files, so the cache entry is named after every kernel file
@@ -24,15 +26,18 @@ def kernel(function: Callable[..., Any] | None = None, *, lean: bool = False, in
 
     `lean` turns off reference counting, which otherwise dominates small functions that take many arrays; a
     lean kernel cannot allocate. `inline` makes LLVM inline the kernel into its callers, and implies `lean`.
+    `inner` marks a lean kernel that only other kernels call: it compiles faster, and Python must not call it.
     Division by zero follows NumPy, and `fastmath` stays off because minus infinity is a legal value.
     """
     if function is None:
-        return partial(kernel, lean=lean, inline=inline)
+        return partial(kernel, lean=lean, inline=inline, inner=inner)
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    if lean or inline:
+    if lean or inline or inner:
         options["_nrt"] = False
     if inline:
         options["forceinline"] = True
+    if inner:
+        return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
     function.__qualname__ += "_" + _folder_digest(Path(inspect.getfile(function)).parent)
     try:
         return numba.njit(cache=True, **options)(function)

@@ -1,0 +1,219 @@
+"""The arrays that the lineage kernels work on. Ranges are stored as starts: item i ends where i + 1 begins."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from polyabm.problem import Problem, Weights
+from polyabm.problem.tallies import NO_TABLE
+from polyabm.records import pack, record_type
+
+NOBODY = ROOT = NO_ACTION = NO_SOURCE = -1
+ORPHAN = -2
+# A move that would visit more agents than this is rejected. So is its reverse, which visits as many.
+MOVE_BUDGET = 20_000
+
+NOW = record_type(
+    f8="log_p log_q",  # of the move in hand: the change in log weight, and log(reverse / forward proposal)
+    i8="violation work steps n_states n_actions n_forms n_entries fermionic "
+    "n_living n_roots n_free first_free n_edits queue_end budget failed anchors_made anchors_broken",
+)
+# `pins` counts the children that are, or lead to, an agent in an anchored cell: one that must be occupied.
+NODE = record_type(i4="cell action parent child sibling next previous pins anchored living_at root_at")
+CELL = record_type(f4="guide alpha beta", i4="occupancy row first lower upper state time members source")
+EDIT = record_type(i4="kind node value")
+STEP = record_type(i4="entry node")
+
+
+class Forest(NamedTuple):
+    """One chain's forest, with the tables that drive it."""
+
+    now: Any  # one record of scalars
+    nodes: Any
+    cells: Any
+    readings: Any  # (T × forms): what is sensed
+    tallies: Any  # the observations' running counts, then the quotas'
+    living: Any  # the nodes in use
+    roots: Any
+    journal: Any  # edits since the last commit
+    queue: Any  # scratch: nodes, in breadth-first order
+    line: Any  # scratch: a line of ancestors
+    options: Any  # scratch: weights to draw from
+    states: Any  # ranges in `seen` and `entries`
+    seen: Any  # the forms that count a state
+    forms: Any  # each one's greatest reading, and its range in `watchers`
+    watchers: Any  # the states that sense a form
+    acts: Any  # (S × A): a range in `children`, and a signature of them
+    children: Any
+    entries: Any  # the ways into a state: a parent's state and action, once for each such child
+    members: Any  # the tallies that count a cell, or one action in it
+    sources: Any
+    pools: Any  # ranges in `sources` within which a root may move; the first holds the free ones
+    rule: Any  # (rows × A)
+    likelihood: Any
+    reach: Any  # guide (T × S × A): the weight of all futures that begin with an action
+    siblings: Any  # guide (T × entries): the same, leaving out the entry's own child
+
+
+def _starts(owner: np.ndarray, n: int) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=n))])
+
+
+def _sensing(problem: Problem) -> dict[str, np.ndarray]:
+    table, n_forms = problem.table, len(problem.table.top)
+    watcher, sensor = np.nonzero(table.stride)
+    form = problem.structure.form_of[watcher, sensor]
+    order = np.argsort(form, kind="stable")
+    counted = problem.structure.forms.T.tocsr().tocoo()
+    watched = np.isin(counted.col, form)
+    return {
+        "seen_starts": _starts(counted.row[watched], problem.layout.n_states),
+        "seen": pack(form=counted.col[watched], weight=counted.data[watched]),
+        "forms": pack(top=np.append(table.top, 0), watchers=_starts(form, n_forms)),
+        "watchers": pack(state=watcher[order], stride=table.stride[watcher, sensor][order]),
+    }
+
+
+def _family(problem: Problem) -> dict[str, np.ndarray]:
+    children = problem.structure.children
+    n_states, n_actions, _ = children.shape
+    parent, action, slot = np.nonzero(children >= 0)
+    child = children[parent, action, slot]
+    order = np.argsort(child, kind="stable")
+    # Actions with the same children have the same signature: the sum of a random key for each child.
+    keys = np.append(np.random.default_rng(0).integers(2**56, size=n_states), 0)
+    signature = np.where(problem.typical_rule > 0, keys[children].sum(axis=2), -1)
+    without = signature[parent] == (keys[children].sum(axis=2)[parent, action] - keys[child])[:, None]
+    reduced = np.where(without.any(axis=1), np.argmax(without * problem.typical_rule[parent], axis=1), -2)
+    twins = problem.structure.outcomes.copy().astype(float)
+    twins.data = gammaln(twins.data + 1)
+    return {
+        "keys": keys,
+        "entry_starts": _starts(child, n_states),
+        "acts": pack(
+            signature=np.append(signature, -1),
+            log_twins=np.append(twins.sum(axis=1), 0),
+            children=_starts(parent * n_actions + action, n_states * n_actions),
+            wide=("signature",),
+        ),
+        "children": pack(state=child, entry=np.argsort(order)),
+        "entries": pack(parent=parent[order], action=action[order], reduced=reduced[order]),
+    }
+
+
+def _observing(problem: Problem) -> dict[str, np.ndarray]:
+    layout, tallies, sources = problem.layout, problem.tallies, problem.sources
+    entries = tallies.forms.T.tocsr().tocoo()
+    cell = layout.cell_of(entries.row)
+    action = np.where(entries.row < layout.n_cells, NO_ACTION, (entries.row - layout.n_cells) % layout.n_actions)
+    order = np.argsort(cell, kind="stable")
+    lower = np.concatenate([tallies.lower, sources.quota_lower])
+    return {
+        "member_starts": _starts(cell, layout.n_cells),
+        "members": pack(tally=entries.col[order], weight=entries.data[order], action=action[order]),
+        "tallies": pack(
+            value=np.zeros_like(lower),
+            lower=lower,
+            upper=np.concatenate([tallies.upper, np.minimum(sources.quota_upper, 2**30).astype(int)]),
+            offset=np.concatenate([tallies.offset, np.full(len(sources.quota_lower), NO_TABLE)]),
+        ),
+    }
+
+
+def source_order(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The problem's sources sorted by pool, and the pool of each in that order."""
+    sources = problem.sources
+    pool = np.zeros(len(sources.cells), dtype=int)
+    pool[~sources.free] = 1 + np.unique(sources.quota[~sources.free], return_inverse=True)[1]
+    order = np.argsort(pool, kind="stable")
+    return order, pool[order]
+
+
+def empty_forest(problem: Problem) -> Forest:
+    """A forest with no agents, no room for any, and blank guides."""
+    layout, table = problem.layout, problem.table
+    sensing, family, observing = _sensing(problem), _family(problem), _observing(problem)
+    order, pool = source_order(problem)
+    cells = np.zeros(layout.n_cells + 1, CELL)
+    cells["members"], cells["first"], cells["source"] = observing["member_starts"], NOBODY, NO_SOURCE
+    real = cells[:-1]
+    real["time"], real["state"] = np.divmod(np.arange(layout.n_cells), layout.n_states)
+    real["row"] = table.base[real["state"]]
+    real["lower"], real["upper"] = problem.lower[: layout.n_cells], problem.upper[: layout.n_cells]
+    real["source"][problem.sources.cells[order]] = np.arange(len(order))
+    now = np.zeros(1, NOW)
+    now["steps"], now["n_states"], now["n_actions"] = layout.steps, layout.n_states, layout.n_actions
+    now["n_forms"], now["n_entries"], now["fermionic"] = len(table.top), len(family["entries"]), problem.fermionic
+    tallies = observing["tallies"]
+    tabled = tallies[tallies["offset"] != NO_TABLE]
+    holes = np.isinf(problem.weights.likelihood[tabled["offset"] + tabled["lower"]]).sum()
+    now["violation"] = real["lower"].sum() + tallies["lower"].sum() + holes
+    blank = np.zeros(len(order))
+    integers = np.zeros(0, dtype=np.int32)
+    forest = Forest(
+        now=now,
+        nodes=np.zeros(0, NODE),
+        cells=cells,
+        readings=np.zeros(layout.steps * len(table.top), dtype=np.int32),
+        tallies=tallies,
+        living=integers,
+        roots=integers,
+        journal=np.zeros(0, EDIT),
+        queue=integers,
+        line=np.zeros(layout.steps + 1, STEP),
+        options=np.zeros(2 * int(np.diff(family["entry_starts"]).max()) + layout.n_actions + 1),
+        states=pack(key=family["keys"], seen=sensing["seen_starts"], entries=family["entry_starts"], wide=("key",)),
+        seen=sensing["seen"],
+        forms=sensing["forms"],
+        watchers=sensing["watchers"],
+        acts=family["acts"],
+        children=family["children"],
+        entries=family["entries"],
+        members=observing["members"],
+        sources=pack(
+            odds=blank, log_odds=blank, chance=blank, cumulative=blank, cell=problem.sources.cells[order],
+            quota=len(problem.tallies.lower) + problem.sources.quota[order], pool=pool, position=order,
+        ),
+        pools=_starts(pool, 1).astype(np.int32),
+        rule=pack(p=np.zeros(table.probabilities.size), log_p=np.zeros(table.probabilities.size)),
+        likelihood=problem.weights.likelihood.copy(),
+        reach=np.zeros(0, dtype=np.float32),
+        siblings=np.zeros(0, dtype=np.float32),
+    )
+    set_weights(forest, problem.weights)
+    return forest
+
+
+def set_weights(forest: Forest, weights: Weights) -> None:
+    """Change the parameters of a forest that is empty, or feasible both before and after."""
+    rule = weights.rule.ravel()
+    forest.rule["p"], forest.rule["log_p"] = rule, np.log(np.where(rule > 0, rule, 1))
+    odds = weights.odds[forest.sources["position"]]
+    forest.sources["odds"], forest.sources["log_odds"] = odds, np.log(odds)
+    forest.likelihood[:] = weights.likelihood
+
+
+def working_copy(template: Forest) -> Forest:
+    """A forest that one chain may change. It shares the arrays that never do."""
+    changing = ("now", "cells", "readings", "tallies", "line", "options", "sources", "rule", "likelihood")
+    return template._replace(
+        **{name: getattr(template, name).copy() for name in changing},
+        journal=np.zeros(8 * (MOVE_BUDGET + len(template.line)), EDIT),
+    )
+
+
+def with_room(forest: Forest, n_agents: int) -> Forest:
+    """The forest with nodes for `n_agents`, and for any move on top of those."""
+    old, needed = len(forest.nodes), n_agents + 4 * (MOVE_BUDGET + len(forest.line))
+    if old >= needed:
+        return forest
+    size = needed + n_agents
+    nodes, living, roots = (
+        np.concatenate([array, np.zeros(size - old, array.dtype)])
+        for array in (forest.nodes, forest.living, forest.roots)
+    )
+    nodes["next"][old:] = np.arange(old + 1, size + 1)
+    nodes["next"][-1] = forest.now["first_free"][0]
+    forest.now["first_free"], forest.now["n_free"] = old, forest.now["n_free"] + size - old
+    return forest._replace(nodes=nodes, living=living, roots=roots, queue=np.zeros(size, dtype=np.int32))

@@ -1,0 +1,72 @@
+"""A forest as one chain uses it: load the counts, move, and store them again."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from polyabm.lineage import sweep
+from polyabm.lineage.arrays import Forest, with_room, working_copy
+from polyabm.lineage.edits import clear
+from polyabm.problem import Problem
+
+_WIDEST_BRIDGE = 16  # cells in one generation of the forward pass
+_LONGEST_BRIDGE = 12
+
+
+def longest_bridge(problem: Problem) -> int:
+    """The longest bridge whose forward pass stays cheap, judged from a few states."""
+    layout, links = problem.layout, problem.structure.outcomes.tocoo()
+    step = sparse.csr_array((links.data > 0, (links.row // layout.n_actions, links.col)), shape=2 * (layout.n_states,))
+    reached = step[np.linspace(0, layout.n_states - 1, 20).astype(int)]
+    length = 1
+    while length < min(layout.steps, _LONGEST_BRIDGE) and reached.nnz <= 20 * _WIDEST_BRIDGE:
+        reached, length = reached @ step, length + 1
+    return length
+
+
+class LineageMover:
+    """Owns one working forest. `shares` weighs the moves in the order of `sweep.MOVES`."""
+
+    def __init__(self, problem: Problem, template: Forest, shares: Sequence[float], bridge: int) -> None:
+        self.layout = problem.layout
+        self.forest = with_room(working_copy(template), 0)
+        self.mixture = np.zeros(len(sweep.MOVES), sweep.MIXTURE)
+        totals = np.cumsum(shares)
+        self.mixture["cumulative"] = totals / totals[-1]
+        self.mixture["setting"] = bridge
+
+    @property
+    def violation(self) -> int:
+        """The forest's distance from feasibility."""
+        return int(self.forest.now["violation"][0])
+
+    @property
+    def n_agents(self) -> int:
+        """The number of agents, counted once for each time."""
+        return int(self.forest.now["n_living"][0])
+
+    def _flat_parts(self, counts: np.ndarray) -> list[np.ndarray]:
+        return [part.reshape(-1) for part in self.layout.split(counts)]
+
+    def load(self, counts: np.ndarray, rng: np.random.Generator) -> None:
+        """Draw a forest that has these counts."""
+        occupancy, events, roots = self._flat_parts(counts)
+        clear(self.forest)
+        self.forest = with_room(self.forest, int(occupancy.sum()))
+        sweep.plant(self.forest, rng, events, roots)
+
+    def store(self, counts: np.ndarray) -> None:
+        """Write the forest's counts."""
+        counts[: self.layout.size] = 0
+        sweep.read_counts(self.forest, *self._flat_parts(counts))
+
+    def move(self, rng: np.random.Generator, n_moves: int, penalty: float = sweep.FORBIDDING) -> None:
+        """Make some moves."""
+        while n_moves := sweep.run_moves(self.forest, rng, self.mixture, n_moves, penalty):
+            self.forest = with_room(self.forest, self.n_agents)
+
+    def insert(self, rng: np.random.Generator, cells: np.ndarray, tries: int, as_roots: bool) -> None:
+        """Try to add an agent to each of the cells."""
+        while len(cells := cells[sweep.insert_agents(self.forest, rng, cells, tries, as_roots) :]):
+            self.forest = with_room(self.forest, self.n_agents)

@@ -1,0 +1,20 @@
+"""Arrays of records, which keep together in memory what a kernel reads together."""
+
+from typing import Any
+
+import numpy as np
+
+
+def record_type(**fields: str) -> np.dtype:
+    """A dtype from space-separated field names, listed under their type codes: `i4="start end"`."""
+    return np.dtype([(name, code) for code, names in fields.items() for name in names.split()], align=True)
+
+
+def pack(wide: tuple[str, ...] = (), **columns: Any) -> np.ndarray:
+    """Records from columns of one length. Floats take 8 bytes; whole numbers 4, or 8 if named in `wide`."""
+    arrays = {name: np.asarray(column) for name, column in columns.items()}
+    codes = {n: "f8" if a.dtype.kind == "f" else "i8" if n in wide else "i4" for n, a in arrays.items()}
+    records = np.zeros(len(next(iter(arrays.values()))), np.dtype(list(codes.items()), align=True))
+    for name, array in arrays.items():
+        records[name] = array
+    return records

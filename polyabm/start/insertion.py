@@ -1,0 +1,63 @@
+"""Building a trajectory by growing trees from random roots, and then inserting an agent at each unmet count."""
+
+import time
+
+import numpy as np
+
+from polyabm.lineage.arrays import Forest
+from polyabm.lineage.guides import guided, likelihood_factors
+from polyabm.lineage.mover import LineageMover, longest_bridge
+from polyabm.problem import Problem
+
+_FLOOR = 1e-4  # growth may cross a constraint when it has no other way, so that it always finishes
+_SHARES = (3, 1, 1, 4, 1, 0.5)
+_PATIENCE = 40
+
+
+def _draw_roots(problem: Problem, forest: Forest, crowding: float, rng: np.random.Generator) -> np.ndarray:
+    """Cells for the roots: each quota's least number, and `crowding` times the usual number of free ones."""
+    sources, pools = forest.sources, forest.pools
+    needed = forest.tallies["lower"][sources["quota"][pools[1:-1]]]
+    expected = problem.sources.mean[problem.sources.free].sum()
+    pool = np.repeat(np.arange(len(pools) - 1), [rng.poisson(crowding * expected), *needed])
+    chosen = np.searchsorted(sources["pool"] + sources["cumulative"], pool + rng.random(len(pool)), side="right")
+    chosen = np.sort(np.minimum(chosen, pools[pool + 1] - 1))
+    repeated = np.diff(chosen, prepend=-1) == 0
+    return sources["cell"][chosen[~(repeated & (forest.tallies["upper"][sources["quota"][chosen]] == 1))]]
+
+
+def _shortfalls(problem: Problem, forest: Forest, rng: np.random.Generator) -> np.ndarray:
+    """A cell for each agent that an anchor lacks, and a random one for each that a tally lacks."""
+    cells = forest.cells[:-1]
+    wanted = [np.repeat(np.arange(len(cells)), np.maximum(cells["lower"] - cells["occupancy"], 0))]
+    forms, tallies = problem.tallies.forms, forest.tallies[: len(problem.tallies.lower)]
+    for index in np.flatnonzero(tallies["value"] < tallies["lower"]):
+        region = problem.layout.cell_of(forms.indices[forms.indptr[index] : forms.indptr[index + 1]])
+        if len(region := region[cells["upper"][region] > cells["occupancy"][region]]):
+            wanted.append(rng.choice(region, min(1 + (tallies["lower"][index] - tallies["value"][index]) // 4, 50)))
+    return np.sort(np.concatenate(wanted)).astype(np.int32)
+
+
+def construct(
+    problem: Problem, template: Forest, crowding: float, rng: np.random.Generator, deadline: float
+) -> tuple[np.ndarray, int]:
+    """Counts that satisfy continuity, and their violation, which is 0 if they are feasible."""
+    factors = likelihood_factors(problem, problem.weights, None, _FLOOR)
+    template = guided(problem, template, problem.weights, factors, problem.typical_rule)
+    mover = LineageMover(problem, template, _SHARES, longest_bridge(problem))
+    mover.insert(rng, _draw_roots(problem, template, crowding, rng), tries=3, as_roots=True)
+    counts = np.zeros(problem.layout.size, dtype=np.int32)
+    mover.store(counts)
+    best, stalled = mover.violation, 0
+    while best > 0 and stalled < _PATIENCE and time.monotonic() < deadline:
+        mover.insert(rng, _shortfalls(problem, mover.forest, rng), tries=20, as_roots=False)
+        if mover.violation:
+            # A mild penalty first shakes the forest loose; the stiff one then settles it.
+            n_moves = 2 * mover.n_agents + 200
+            mover.move(rng, n_moves, penalty=(30.0, 8.0, 4.0, 12.0)[stalled % 4])
+            mover.move(rng, n_moves, penalty=30.0)
+        stalled += 1
+        if mover.violation < best:
+            best, stalled = mover.violation, 0
+            mover.store(counts)
+    return counts, best
