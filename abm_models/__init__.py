@@ -2,6 +2,7 @@
 
 from abm_models.catalogue.autoregression import Autoregression
 from abm_models.catalogue.cat_mouse import CatMouse
+from abm_models.catalogue.epidemics import SIR, SIS, Static
 from abm_models.catalogue.independent import GammaPoisson, NormalMean
 from abm_models.catalogue.measles import Measles
 from abm_models.catalogue.predator_prey import PredatorPrey
@@ -19,6 +20,8 @@ from abm_models.states import Agents
 from abm_models.support.errors import InputError, LimitError, ModelError
 
 __all__ = [
+    "SIR",
+    "SIS",
     "Agents",
     "Autoregression",
     "Bernoulli",
@@ -40,6 +43,7 @@ __all__ = [
     "PredatorPrey",
     "Sensor",
     "Simulator",
+    "Static",
     "StochasticVolatility",
     "Trajectory",
     "log_probability",

@@ -1,7 +1,7 @@
 """A user's own simulator, as three vectorised functions: start, step and log-density.
 
-This is the interface for models that do not fit `Model`. The bootstrap and alive filters, particle MCMC and the
-metamodel accept it; the polyhedral sampler does not, since it cannot see inside the functions.
+This is the interface for models that do not fit `Model`. The bootstrap and alive filters, particle MCMC and
+the metamodel accept it; the polyhedral sampler does not, since it cannot see inside the functions.
 """
 
 import dataclasses
@@ -20,8 +20,8 @@ from abm_models.support.parallel import Seed, seed_sequence
 class Simulator(ABC):
     """A hidden Markov model that can be run forwards. Subclass it as a frozen dataclass of its parameters.
 
-    The states of all particles are one array, or a dict or tuple of arrays, with one row per particle. Time 0 is
-    the start. Draw all randomness from `rng`, a NumPy `Generator`, so that seeds reproduce results.
+    The states of all particles are one array, or a dict or tuple of arrays, with one row per particle. Time 0
+    is the start. Draw all randomness from `rng`, a NumPy `Generator`, so that seeds reproduce results.
     """
 
     @abstractmethod
@@ -34,7 +34,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def log_density(self, states: Any, observation: Any, time: int) -> Any:
-        """The log-density of the observation at `time`, for each particle; minus infinity where it is zero."""
+        """The log-density of the observation at `time`, for each particle. Minus infinity is legal."""
 
     def observe(self, states: Any, time: int, rng: np.random.Generator) -> Any:
         """Optional: a simulated observation for each particle. `simulate` and forecasts need it."""

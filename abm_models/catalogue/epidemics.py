@@ -1,0 +1,192 @@
+"""Epidemics among agents who differ by their covariates (Ju, Heng and Jacob 2021, sections 2 to 4)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from abm_models.catalogue.contacts import adjacency, numbered, usable_labels
+from abm_models.model import Model
+from abm_models.sensors import Sensor
+from abm_models.spaces import Network
+from abm_models.starts import OneOf
+from abm_models.states import Agents
+from abm_models.support.errors import InputError
+
+
+class Rates(NamedTuple):
+    """Three probabilities for each agent: α₀, λ and γ in the paper."""
+
+    initial: np.ndarray
+    infection: np.ndarray
+    recovery: np.ndarray
+
+
+def _finite(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must hold only numbers; code any categories as columns of 0 and 1"
+        ) from None
+    if not np.isfinite(array).all():
+        where = f" in row {np.argwhere(~np.isfinite(array))[0, 0]}" if array.ndim == 2 else ""
+        raise InputError(f"{name} has a missing or infinite value{where}; put a number there")
+    array.flags.writeable = False
+    return array
+
+
+class Epidemic(Model):
+    """What the static, SIS and SIR models share. Each agent has one status at a time.
+
+    A subclass may override `rates`, for another link from covariates to probabilities, and keep the fast
+    filters. One that overrides any method of `Model` is filtered as any other model is.
+    """
+
+    statuses: ClassVar[tuple[str, ...]] = ("susceptible", "infected")
+    after_recovery: ClassVar[str] = "susceptible"
+    _coefficients: ClassVar[tuple[str, ...]] = ()
+    covariates: Any
+    network: Any = None
+    agents: Any = None
+
+    def __post_init__(self) -> None:
+        covariates = _finite("covariates", self.covariates)
+        if covariates.ndim not in (1, 2) or covariates.size == 0:
+            raise InputError(f"covariates must have one row for each agent, not the shape {covariates.shape}")
+        covariates = covariates.reshape(len(covariates), -1)
+        names, network = self._names(len(covariates)), self.network
+        if network is not None:
+            network, nodes = numbered(network, len(covariates), names)
+            if names is None and nodes is not None and nodes != list(range(len(nodes))):
+                names = tuple(nodes if usable_labels(nodes) else map(str, nodes))
+            object.__setattr__(self, "network", network)
+        object.__setattr__(self, "covariates", covariates)
+        object.__setattr__(self, "agents", names)
+        for name in self._coefficients:
+            beta = np.atleast_1d(_finite(name, getattr(self, name)))
+            if beta.shape != covariates.shape[1:]:
+                raise InputError(
+                    f"{name} has the shape {beta.shape}; give one number for each of the "
+                    f"{covariates.shape[1]} columns of covariates (an intercept needs a column of ones)"
+                )
+            object.__setattr__(self, name, beta)
+
+    def _names(self, size: int) -> tuple[Any, ...] | None:
+        """The agents' labels, or None if they are their row numbers."""
+        names = self.agents
+        if names is None and isinstance(self.covariates, pd.DataFrame | pd.Series):
+            names = self.covariates.index.tolist()
+            return tuple(names) if usable_labels(names) and names != list(range(size)) else None
+        if names is None:
+            return None
+        names = tuple(names) if np.ndim(names) == 1 else ()
+        if len(names) != size or not usable_labels(names):
+            raise InputError(f"agents must be {size} different names, all text or all whole numbers")
+        return None if names == tuple(range(size)) else names
+
+    @property
+    def n_agents(self) -> int:
+        """The size of the population."""
+        return len(self.covariates)
+
+    def rates(self) -> Rates:
+        """Each agent's probabilities: the logistic function of its covariates times the coefficients."""
+        return Rates(*(expit(self.covariates @ getattr(self, name)) for name in self._coefficients))
+
+    def states(self) -> dict[str, Any]:
+        return {"agent": self.agents or self.n_agents, "status": self.statuses}
+
+    def actions(self, agents: Agents) -> dict[str, Any]:
+        return {
+            "stay": agents,
+            "infection": agents.replace(status="infected"),
+            "recovery": agents.replace(status=self.after_recovery),
+        }
+
+    def sensors(self, agents: Agents) -> dict[str, Sensor]:
+        if self.network is None:
+            sensor = Sensor.total(agents.status == "infected", cap=self.n_agents)
+        else:
+            network = Network(self.network, "agent")
+            network.labels = agents.space.labels["agent"].tolist()
+            infected = agents.replace(status="infected")
+            sensor = network.count_neighbours(infected, cap=max(network.max_degree, 1))
+        return {"infected": sensor.where(agents.status == "susceptible")}
+
+    def degrees(self) -> np.ndarray:
+        """Each agent's number of neighbours. On the complete graph, that includes itself."""
+        if self.network is None:
+            return np.full(self.n_agents, self.n_agents)
+        return np.diff(adjacency(self.network).indptr)
+
+    def rule(self, agents: Agents, sensed: Any) -> dict[str, Any]:
+        rates, who = self.rates(), agents.codes["agent"]
+        share = np.minimum(sensed.infected / np.maximum(self.degrees()[who], 1), 1)
+        infection = (agents.status == "susceptible") * rates.infection[who] * share
+        recovery = (agents.status == "infected") * rates.recovery[who]
+        return {"stay": 1 - infection - recovery, "infection": infection, "recovery": recovery}
+
+    def start(self, agents: Agents) -> OneOf:
+        infected = self.rates().initial[agents.codes["agent"]]
+        chosen = [agents.status == "infected", agents.status == "susceptible"]
+        return OneOf(np.select(chosen, [infected, 1 - infected]), by="agent")
+
+
+@dataclass(frozen=True, eq=False)
+class _Spreading(Epidemic):
+    _coefficients = ("beta_initial", "beta_infection", "beta_recovery")
+
+    covariates: Any = field(repr=False)
+    beta_initial: Any
+    beta_infection: Any
+    beta_recovery: Any
+    network: Any = None
+    agents: Sequence[Any] | None = field(default=None, repr=False)
+
+    def reproduction_numbers(self) -> np.ndarray:
+        """Each agent's λ / γ."""
+        rates = self.rates()
+        with np.errstate(divide="ignore"):
+            return rates.infection / rates.recovery
+
+
+@dataclass(frozen=True, eq=False)
+class SIS(_Spreading):
+    """Susceptible, infected, and susceptible again (equations 17 to 19).
+
+    Agent n has the covariates w in row n. It starts infected with probability expit(`beta_initial` · w). In
+    each step it recovers with probability γ = expit(`beta_recovery` · w) or, if susceptible, is infected with
+    probability λ = expit(`beta_infection` · w) times the share of its neighbours who are infected.
+
+    `network=None` is the complete graph with self-loops, so that the share is I / N. In a networkx graph, an
+    agent with no neighbours is never infected after the start, weights and repeated edges are ignored, and a
+    directed edge lets its source catch the infection from its target. Nodes 0 to N - 1 are row numbers. Other
+    nodes are matched with `agents`, the names of the rows (by default a DataFrame's index), or else are taken
+    in the graph's order.
+    """
+
+
+@dataclass(frozen=True, eq=False)
+class SIR(_Spreading):
+    """As `SIS`, but agents who recover are immune for good (equations 45 and 46)."""
+
+    statuses = ("susceptible", "infected", "recovered")
+    after_recovery = "recovered"
+
+
+@dataclass(frozen=True, eq=False)
+class Static(Epidemic):
+    """Each agent is infected with probability expit(`beta` · w), and nothing changes after (equation 7)."""
+
+    _coefficients = ("beta",)
+
+    covariates: Any = field(repr=False)
+    beta: Any
+    agents: Sequence[Any] | None = field(default=None, repr=False)
+
+    def rates(self) -> Rates:
+        return Rates(expit(self.covariates @ self.beta), np.zeros(self.n_agents), np.zeros(self.n_agents))
