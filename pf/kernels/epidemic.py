@@ -1,0 +1,194 @@
+"""One step of SIS or SIR for many particles, freely or twisted.
+
+A particle is a row of statuses. In both models, a step is one Bernoulli variable for each agent, "infected
+next"; the old status says what a failure means.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from abm_models.support.jit import kernel
+from pf.kernels.boxes import Twist
+from pf.kernels.stream import bernoullis
+from pf.kernels.twisted import Groups, draw, draw_by_counts, expectation, prepare, proposal_tilt
+
+SUSCEPTIBLE, INFECTED, RECOVERED = range(3)
+
+
+class Dynamics(NamedTuple):
+    """A susceptible agent is infected with probability `exposure` × its infected neighbours.
+
+    The start is written as a step from all susceptible, with `exposure` the probability itself.
+    """
+
+    exposure: np.ndarray
+    recovery: np.ndarray
+    first: np.ndarray  # agent n can infect `targets[first[n] : first[n + 1]]`; empty for the complete graph
+    targets: np.ndarray
+    immune: bool
+    starting: bool
+
+
+class Grouping(NamedTuple):
+    """How agents are grouped for a twisted step: `group[status, agent]`, where -1 is none.
+
+    `place[status, agent]`, summed over the agents, is a particle's index in the backward filter's table.
+    """
+
+    group: np.ndarray
+    place: np.ndarray
+
+
+@kernel(inline=True)
+def count_infected(x: np.ndarray) -> int:
+    total = 0
+    for n in range(len(x)):
+        total += x[n] == INFECTED
+    return total
+
+
+@kernel(lean=True)
+def infected_neighbours(dynamics: Dynamics, x: np.ndarray, out: np.ndarray) -> None:
+    on_network = len(dynamics.first) > 0 and not dynamics.starting
+    level = 0.0 if on_network else 1.0 if dynamics.starting else float(count_infected(x))
+    for n in range(len(x)):
+        out[n] = level
+    if on_network:
+        for n in range(len(x)):
+            if x[n] == INFECTED:
+                for target in dynamics.targets[dynamics.first[n] : dynamics.first[n + 1]]:
+                    out[target] += 1.0
+
+
+@kernel(inline=True)
+def _chances(dynamics: Dynamics, x: np.ndarray, p: np.ndarray, q: np.ndarray) -> None:
+    """The probabilities that each agent is, and is not, infected next (equations 19 and 46)."""
+    infected_neighbours(dynamics, x, p)
+    exposure, recovery = dynamics.exposure, dynamics.recovery
+    for n in range(len(x)):
+        caught, recovers = min(exposure[n] * p[n], 1.0) * (x[n] == SUSCEPTIBLE), recovery[n]
+        p[n] = 1 - recovers if x[n] == INFECTED else caught
+        q[n] = recovers if x[n] == INFECTED else 1 - caught
+
+
+@kernel(inline=True)
+def _mark_recovered(dynamics: Dynamics, old: np.ndarray, new: np.ndarray) -> None:
+    if dynamics.immune:
+        for n in range(len(old)):
+            new[n] = RECOVERED if (old[n] != SUSCEPTIBLE) & (new[n] != INFECTED) else new[n]
+
+
+@kernel
+def step(
+    dynamics: Dynamics, states: np.ndarray, parents: np.ndarray, stream: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A child of each parent, drawn from the model, and its number infected."""
+    size = states.shape[1]
+    children, infected = np.empty((len(parents), size), np.uint8), np.empty(len(parents), np.int64)
+    _step_into(dynamics, states, parents, stream, np.empty((2, size)), children, infected)
+    return children, infected
+
+
+@kernel(lean=True)
+def _step_into(
+    dynamics: Dynamics,
+    states: np.ndarray,
+    parents: np.ndarray,
+    stream: np.ndarray,
+    chances: np.ndarray,
+    children: np.ndarray,
+    infected: np.ndarray,
+) -> None:
+    for child in range(len(parents)):
+        x = states[parents[child]]
+        if child == 0 or parents[child] != parents[child - 1]:
+            _chances(dynamics, x, chances[0], chances[1])
+        infected[child] = bernoullis(chances[0], children[child], stream)
+        _mark_recovered(dynamics, x, children[child])
+
+
+@kernel(lean=True)
+def _fill_groups(
+    dynamics: Dynamics, grouping: Grouping, x: np.ndarray, groups: Groups, agents: np.ndarray
+) -> int:
+    """Sort a particle's variables by group, listing their `agents`. Returns the index if all of them fail."""
+    if len(groups.theta) == 1:
+        _chances(dynamics, x, groups.p, groups.q)
+        return 0
+    p, q, bounds, base = groups.work[0], groups.work[1], groups.bounds, 0
+    _chances(dynamics, x, p, q)
+    for g in range(len(groups.theta)):
+        filled = bounds[g]
+        for n in range(len(x)):
+            agents[filled] = n  # written always and kept only for a member, which saves a branch
+            filled += grouping.group[x[n], n] == g
+        bounds[g + 1] = filled
+    for slot in range(bounds[-1]):
+        n = agents[slot]
+        groups.p[slot], groups.q[slot] = p[n], q[n]
+        base += grouping.place[RECOVERED if dynamics.immune and x[n] == INFECTED else SUSCEPTIBLE, n]
+    return base
+
+
+@kernel
+def look_ahead(
+    dynamics: Dynamics,
+    grouping: Grouping,
+    twist: Twist,
+    thorough: bool,
+    states: np.ndarray,
+    log_weights: np.ndarray,
+    groups: Groups,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """log E[ψ(next) | particle] for each live particle, with the tilts and boxes that `twisted_step` needs."""
+    n_groups = len(groups.theta)
+    result, tilts = np.full(len(states), -np.inf), np.empty((len(states), n_groups))
+    boxes, agents = np.empty((len(states), 2, n_groups), np.int64), np.empty(states.shape[1] + 1, np.int64)
+    for particle in range(len(states)):
+        if log_weights[particle] > -np.inf:
+            base = _fill_groups(dynamics, grouping, states[particle], groups, agents)
+            result[particle] = expectation(groups, twist, base, thorough)
+            for g in range(n_groups):
+                tilts[particle, g] = proposal_tilt(groups, g)
+                boxes[particle, 0, g], boxes[particle, 1, g] = groups.box[0, g], groups.box[1, g]
+    return result, tilts, boxes
+
+
+@kernel
+def twisted_step(
+    dynamics: Dynamics,
+    grouping: Grouping,
+    twist: Twist,
+    thorough: bool,
+    states: np.ndarray,
+    ahead: tuple[np.ndarray, np.ndarray, np.ndarray],
+    parents: np.ndarray,
+    groups: Groups,
+    stream: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A child of each parent, drawn in proportion to ψ, and minus its `log_future`: its weight's log factor."""
+    (expected, tilts, boxes), size = ahead, states.shape[1]
+    children, log_factors = np.zeros((len(parents), size), np.uint8), np.full(len(parents), -np.inf)
+    agents, drawn = np.empty(size + 1, np.int64), np.empty(size, np.uint8)
+    ready, base, bound, whole = -1, 0, 0.0, len(groups.theta) == 1
+    for child in range(len(parents)):
+        parent = parents[child]
+        if expected[parent] == -np.inf:
+            continue
+        if parent != ready:
+            base = _fill_groups(dynamics, grouping, states[parent], groups, agents)
+            for g in range(len(groups.theta)):
+                groups.theta[g] = tilts[parent, g]
+                groups.box[0, g], groups.box[1, g] = boxes[parent, 0, g], boxes[parent, 1, g]
+            ready, bound = parent, prepare(groups, twist, base)
+        out = children[child] if whole else drawn
+        _, index = draw(groups, twist, base, bound, out, stream)
+        if index < 0:
+            ready, index = -1, draw_by_counts(groups, twist, base, thorough, out, stream)[1]
+        if not whole:
+            for slot in range(groups.bounds[-1]):
+                children[child, agents[slot]] = drawn[slot]
+        _mark_recovered(dynamics, states[parent], children[child])
+        log_factors[child] = -twist.log_future[index]
+    return children, log_factors

@@ -1,0 +1,62 @@
+"""Particle weights, and resampling by them."""
+
+import math
+
+import numpy as np
+
+from abm_models.support.jit import kernel
+from pf.kernels.stream import uniform
+from pf.kernels.vector import exp, running_max, running_sum
+
+SCHEMES = ("multinomial", "stratified", "systematic")
+MULTINOMIAL, STRATIFIED, SYSTEMATIC = range(3)
+
+
+@kernel(lean=True)
+def reweigh(log_weights: np.ndarray, log_factors: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Multiply normalised weights by factors, and normalise both forms again, in place.
+
+    Returns the log of the weighted mean factor, and the effective sample size. Carrying the old weights into
+    that mean is what keeps the likelihood unbiased when a step does not resample.
+    """
+    top = -np.inf
+    for n in range(len(weights)):
+        log_weights[n] += log_factors[n]
+        top = running_max(top, log_weights[n])
+    if top == -np.inf:
+        return top, 0.0
+    total = squares = 0.0
+    for n in range(len(weights)):
+        weight = exp(log_weights[n] - top)
+        weights[n] = weight
+        total, squares = running_sum(total, weight), running_sum(squares, weight * weight)
+    log_mean = top + math.log(total)
+    for n in range(len(weights)):
+        log_weights[n] -= log_mean
+        weights[n] /= total
+    return log_mean, total * total / squares
+
+
+@kernel
+def resample(weights: np.ndarray, size: int, scheme: int, stream: np.ndarray) -> np.ndarray:
+    """Increasing indices, each expected `size` × its normalised weight times. A zero weight is never chosen."""
+    points, span = np.empty(size), float(size)
+    if scheme == MULTINOMIAL:  # sorted uniforms, from exponential spacings
+        span = -math.log(1 - uniform(stream))
+        for n in range(size):
+            points[n] = span
+            span -= math.log(1 - uniform(stream))
+    else:
+        offset = uniform(stream)
+        for n in range(size):
+            points[n] = n + (uniform(stream) if scheme == STRATIFIED else offset)
+    last = len(weights) - 1
+    while weights[last] == 0:
+        last -= 1
+    chosen, index, reached = np.empty(size, np.int64), 0, weights[0] * span
+    for n in range(size):
+        while reached <= points[n] and index < last:
+            index += 1
+            reached += weights[index] * span
+        chosen[n] = index
+    return chosen
