@@ -83,7 +83,7 @@ def _refuse_gaps(table: Table) -> None:
     """In a single column, an empty row may be an agent whose value is missing."""
     if table.empty_rows:
         raise InputError(
-            f"{table.name}, row {table.empty_rows[0]}: the row is empty; give this agent's value, or delete it"
+            f"{table.name}, row {table.empty_rows[0]}: the row is empty; give the agent's value or delete it"
         )
 
 

@@ -46,9 +46,8 @@ def _parse(words: list[str]) -> argparse.Namespace:
     for name in words[:1] if words and words[0] in names else names:
         module = importlib.import_module(f"{commands.__name__}.{name}")
         text = module.__doc__ or ""
-        command = subparsers.add_parser(
-            name, help=text.partition("\n")[0], description=text, allow_abbrev=False
-        )
+        summary = text.partition("\n")[0].replace("%", "%%")
+        command = subparsers.add_parser(name, help=summary, description=text, allow_abbrev=False)
         module.add_arguments(command)
         command.add_argument("--quiet", "-q", action="store_true", help="print only warnings and errors")
         command.add_argument("--traceback", action="store_true", help="show where an error arose")

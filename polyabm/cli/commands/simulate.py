@@ -15,7 +15,6 @@ from abm_models.reading import write_table
 from abm_models.reading.labels import Labels
 from abm_models.reading.writing import observation_table
 from abm_models.support.errors import InputError, suggest
-from abm_models.support.parallel import seed_sequence
 from polyabm.cli import options, results
 from polyabm.model_file import ModelFile, read_model_file
 from polyabm.model_file.contents import NOISE_OPTIONS
@@ -48,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"{file.path} gives no steps; add a line such as steps = 16, or give --steps")
     if arguments.fraction is not None and not 0 <= arguments.fraction <= 1:
         raise InputError(f"--fraction must be between 0 and 1, not {arguments.fraction}")
-    rng = np.random.default_rng(seed_sequence(arguments.seed))
+    rng = np.random.default_rng(arguments.seed)
     if isinstance(file.model, Model):
         _simulate_agents(arguments, file, steps, rng)
     else:

@@ -224,7 +224,8 @@ def test_frames_and_other_objects():
 
 
 def test_what_is_written_is_read_back(tmp_path):
-    seen = observe(simulate(GRID, 3, seed=1), 0.2, detection=0.7, seed=1) + [
+    seen = observe(simulate(GRID, 3, seed=1), 0.2, detection=0.7, seed=1)
+    seen += [
         Observation(1, at_least=1, x=range(2, 5), y=[0, 7]),
         Observation(1, at_most=4, action=["die", "birth"]),
         Observation(2, 3, noise="poisson", background=0.125, detection="rho"),
