@@ -27,14 +27,14 @@ class TrueCounts:
     def __init__(self, agents: AgentView, observations: Observations) -> None:
         self._agents, self._observations = agents, observations
         self._actions = observations.action_mask()
-        self._acts = self._actions.any(axis=1)
+        self._acts = np.asarray(self._actions.any(axis=1))
         if len(early := np.flatnonzero(observations.times < agents.times[0])):
             raise InputError(
                 f"{observations.source(int(early[0]))}: time {observations.times[early[0]]} is before the "
                 f"posterior's first time, {agents.times[0]}; leave it out"
             )
-        past = np.flatnonzero(observations.times < agents.times[-1])
-        self._totals = {int(row): weights for row in past if (weights := self._kind_weights(row)) is not None}
+        past = np.flatnonzero(observations.times < agents.times[-1]).tolist()
+        self._totals = {row: weights for row in past if (weights := self._kind_weights(row)) is not None}
         self._detailed = np.setdiff1d(past, list(self._totals)).astype(int)
 
     def _kind_weights(self, row: int) -> np.ndarray | None:
@@ -57,8 +57,8 @@ class TrueCounts:
             row = int(self._detailed[0])
             raise InputError(
                 f"{self._observations.source(row)}: checking this count at time "
-                f"{self._observations.times[row]}, before the last time ({self._agents.times[-1]}), needs whole trajectories; "
-                "ask the sampler to keep them"
+                f"{self._observations.times[row]}, before the last time ({self._agents.times[-1]}), "
+                "needs whole trajectories; ask the sampler to keep them"
             )
         if len(acting) and (
             tuple(kept.actions) != structure_of(self._observations.model).actions

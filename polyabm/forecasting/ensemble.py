@@ -21,6 +21,7 @@ from abm_models.support.errors import InputError
 from abm_models.support.parallel import progress_bar, run_tasks
 from abm_models.support.parameters import field_names, split_name, with_parameters
 from polyabm.posterior import Posterior, reading
+from polyabm.posterior.provenance import differences
 from polyabm.posterior.reading import AgentView
 
 _BATCH_CELLS = 1 << 19  # draws × states that are simulated at once
@@ -51,8 +52,8 @@ def caveats(posterior: Posterior, model: Model) -> list[str]:
     """What a user should know about simulating this model from this posterior."""
     attributes, name = posterior.data.attrs, type(model).__name__
     notes = []
-    if attributes.get("model", name) != name:
-        notes.append(f"The posterior is of {attributes['model']}, and the later steps follow {name}.")
+    if changed := differences(attributes, model):
+        notes.append(f"The later steps do not follow the model that was fitted: {'; '.join(changed)}.")
     if unused := [
         parameter for parameter in posterior.parameters if not is_model_parameter(model, parameter)
     ]:

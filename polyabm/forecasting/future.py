@@ -16,6 +16,7 @@ from abm_models.support.parallel import Seed, seed_sequence
 from abm_models.support.parameters import get_parameter
 from polyabm.forecasting.ensemble import Paths, Request, caveats, matching_agents, run_forward, spread
 from polyabm.posterior import AgentDraws, Posterior, Record, reading
+from polyabm.posterior.provenance import model_attributes
 from polyabm.posterior.reading import AgentView
 
 Change = float | Callable[[float], float]
@@ -129,7 +130,7 @@ def forecast(
         agents=_extended(agents, chosen, paths),
         parameters=values,
         fixed={**fixed, "population": np.concatenate([agents.fixed_population, unknown])},
-        attributes={"model": type(model).__name__, "forecast_from": settings.get("forecast_from", now)},
+        attributes={**model_attributes(model, values), "forecast_from": settings.get("forecast_from", now)},
         warnings=[]
         if posterior.converged
         else ["The posterior that this forecast starts from has not converged."],

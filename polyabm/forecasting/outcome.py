@@ -100,7 +100,7 @@ class PredictiveCheck:
         axis.plot(times, np.bincount(which, seen), "o", color="black", markersize=4, label="observed")
         axis.set(xlabel="time", title="Total of the held-back counts")
         axis.locator_params(integer=True)
-        axis.legend(fontsize=8, frameon=False)
+        axis.figure.legend(loc="outside lower left", ncols=3, fontsize=8, frameon=False)
 
     def _draw_calibration(self, axis: Any) -> None:
         """The histogram for counts of Czado, Gneiting and Held (2009): ties are spread over their range."""
@@ -128,7 +128,7 @@ class PredictiveCheck:
 
     def report(self, path: PathLike) -> Path:
         """Write the summary, the plot and the least expected observations as a self-contained HTML page."""
-        blocks = [pages.banner(*self._summary())]
+        blocks: list[str] = [pages.banner(*self._summary())]
         if self.table["count"].notna().any():
             blocks.append(pages.picture(self.plot(), "Observed and predicted counts"))
         blocks += [pages.heading("The least expected observations"), self._least_expected(_MOST_SHOWN)]

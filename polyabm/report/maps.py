@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_KINDS = 8  # one for each colour
-_MOST_BLENDED = 3
-_LOG_RANGE = 100  # from the faintest mean that is coloured to the strongest
+_INKS = ("#2f86ff", "#ff5340")  # for up to two kinds on one grid: light enough to stay legible when blended
+_LOG_RANGE = (3, 100)  # the least and greatest ratio of the strongest mean to the faintest that is coloured
 _MOST_DOTS = 4000
 
 
@@ -53,6 +53,11 @@ class Scene:
     def kinds(self) -> list[str]:
         return [plot_label(kind) for kind in self.agents.kinds[:MOST_KINDS]]
 
+    def ink(self, kind: int) -> str:
+        """The colour in which a kind's mean is shaded."""
+        blended = len(self.places) == 2 and len(self.kinds) <= len(_INKS)
+        return _INKS[kind] if blended else colour(kind)
+
     def label_axis(self, axis: Any, place: int) -> None:
         """Name one of Matplotlib's x or y axes after a coordinate, and tick it with that one's labels."""
         name = self.places[place]
@@ -69,13 +74,14 @@ def _log_scale(mean: np.ndarray) -> Any:
     from matplotlib.colors import LogNorm
 
     top = float(mean.max()) or 1.0
-    return LogNorm(top / _LOG_RANGE, top, clip=True)
+    faint = np.clip(np.quantile(mean, 0.25), top / _LOG_RANGE[1], top / _LOG_RANGE[0])
+    return LogNorm(faint, top, clip=True)
 
 
-def _shades(kind: int) -> Any:
+def _shades(ink: str) -> Any:
     from matplotlib.colors import LinearSegmentedColormap
 
-    return LinearSegmentedColormap.from_list("kind", ["white", colour(kind)]).with_extremes(bad="white")
+    return LinearSegmentedColormap.from_list("kind", ["white", ink]).with_extremes(bad="white")
 
 
 def _dots(axis: Any, x: Any, y: Any, kind: int, area: Any) -> None:
@@ -87,7 +93,7 @@ def _dots(axis: Any, x: Any, y: Any, kind: int, area: Any) -> None:
 def _grid_panel(axis: Any, scene: Scene, index: int, kinds: range, scale: Any, inches: float) -> None:
     """Several kinds at once multiply their colours, as inks do."""
     mean, truth = scene.mean[index], scene.truth[index]
-    inks = [_shades(kind)(scale(np.maximum(mean[kind], scale.vmin)))[..., :3] for kind in kinds]
+    inks = [_shades(scene.ink(kind))(scale(np.maximum(mean[kind], scale.vmin)))[..., :3] for kind in kinds]
     square = 1 / 4 <= mean.shape[1] / mean.shape[2] <= 4
     axis.imshow(
         np.prod(inks, axis=0), origin="lower", interpolation="nearest", aspect=1 if square else "auto"
@@ -101,11 +107,19 @@ def _grid_panel(axis: Any, scene: Scene, index: int, kinds: range, scale: Any, i
         _dots(axis, x + shared * 0.35 * (place - (len(kinds) - 1) / 2), y, kind, area)
 
 
-def _colour_bar(figure: "Figure", axes: Any, scale: Any, kind: int, title: str, **options: Any) -> None:
+def _colour_bar(axis: Any, scale: Any, scene: Scene, kind: int, left: float = 1.03) -> None:
     from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import LogNorm
+    from matplotlib.ticker import LogLocator
 
-    bar = figure.colorbar(ScalarMappable(scale, _shades(kind)), ax=axes, format="%g", **options)
-    bar.set_label(title, fontsize=9)
+    bar = axis.figure.colorbar(
+        ScalarMappable(scale, _shades(scene.ink(kind))),
+        cax=axis.inset_axes([left, 0, 0.035, 1]),
+        ticks=LogLocator(subs=(1, 2, 5)) if isinstance(scale, LogNorm) else None,
+        format="%g",
+    )
+    bar.minorticks_off()
+    bar.set_label(f"mean count: {scene.kinds[kind]}", fontsize=9)
     bar.ax.tick_params(labelsize=8)
 
 
@@ -120,17 +134,17 @@ def _panels(count: int, height: float) -> tuple["Figure", list[Any]]:
 
 def _grid_map(scene: Scene, index: int) -> "Figure":
     scale, n_kinds = _log_scale(scene.mean[index]), len(scene.kinds)
-    if n_kinds <= _MOST_BLENDED:
-        figure, grid = new_figure(size=(6.2 + 0.85 * n_kinds, 6.2))
+    if n_kinds <= len(_INKS):
+        figure, grid = new_figure(size=(6.2 + 0.95 * n_kinds, 6.2))
         axes = [grid[0, 0]]
         _grid_panel(axes[0], scene, index, range(n_kinds), scale, 5.5)
-        for kind, name in reversed(list(enumerate(scene.kinds))):
-            _colour_bar(figure, axes, scale, kind, f"mean count: {name}", fraction=0.04, aspect=30, pad=0.02)
+        for kind in range(n_kinds):
+            _colour_bar(axes[0], scale, scene, kind, 1.03 + 0.16 * kind)
     else:
         figure, axes = _panels(n_kinds, 4)
         for kind, axis in enumerate(axes):
             _grid_panel(axis, scene, index, range(kind, kind + 1), scale, 3.4)
-            _colour_bar(figure, axis, scale, kind, f"mean count: {scene.kinds[kind]}", shrink=0.85)
+            _colour_bar(axis, scale, scene, kind)
     for axis in axes:
         scene.label_axis(axis.yaxis, 0)
         scene.label_axis(axis.xaxis, 1)
@@ -162,15 +176,19 @@ def _graph_map(scene: Scene, index: int, edges: np.ndarray) -> "Figure":
         axis.add_collection(
             LineCollection(list(positions[edges]), colors="#999999", linewidths=0.8, zorder=1)
         )
-        axis.scatter(*positions.T, s=area, c=mean, cmap=_shades(kind), norm=scale, edgecolors="#666666")
-        axis.scatter(*positions[truth > 0].T, s=area / 9, color="black")
+        axis.scatter(
+            *positions.T, s=area, c=mean, cmap=_shades(scene.ink(kind)), norm=scale, edgecolors="#666666"
+        )
+        present = truth > 0
+        sizes = area * truth[present] / max(2.5 * truth[present].max(initial=0), 9)
+        axis.scatter(*positions[present].T, s=sizes, color="black", linewidths=0)
         if len(labels) <= 40:
             for label, position in zip(labels, positions, strict=True):
                 text = plot_label(label, 14)
                 axis.annotate(text, position, (0, 12), textcoords="offset points", ha="center", fontsize=7)
         axis.margins(0.1)
         axis.set_axis_off()
-        _colour_bar(figure, axis, scale, kind, f"mean count: {scene.kinds[kind]}", shrink=0.8)
+        _colour_bar(axis, scale, scene, kind)
     return figure
 
 
@@ -217,7 +235,7 @@ def draw_map(scene: Scene, index: int) -> "Figure":
 
 def _grid_history(scene: Scene) -> "Figure":
     n_kinds = len(scene.kinds)
-    rows = [range(n_kinds)] if n_kinds <= _MOST_BLENDED else [range(k, k + 1) for k in range(n_kinds)]
+    rows = [range(n_kinds)] if n_kinds <= len(_INKS) else [range(k, k + 1) for k in range(n_kinds)]
     indices = np.unique(np.linspace(0, len(scene.times) - 1, 4, endpoint=False).astype(int))
     figure, axes = new_figure(len(rows), len(indices), (2.4 * len(indices), 2.6 * len(rows)))
     for (row, column), axis in np.ndenumerate(axes):
@@ -236,15 +254,16 @@ def _line_history(scene: Scene) -> "Figure":
     for kind, axis in enumerate(axes):
         mean, truth = scene.mean[:, kind], scene.truth[:, kind]
         scale = Normalize(0, float(mean.max()) or 1.0)
-        axis.imshow(mean.T, _shades(kind), scale, aspect="auto", origin="lower", extent=extent)
+        axis.imshow(mean.T, _shades(scene.ink(kind)), scale, aspect="auto", origin="lower", extent=extent)
         when, where = np.nonzero(truth > 0)
         if len(when) <= _MOST_DOTS:
-            area = min(max(130 / max(mean.shape), 1), 4) ** 2
+            most = truth[when, where].max(initial=1)
+            area = min(max(130 / max(mean.shape), 1) ** 2, 14 * most, 80) * truth[when, where] / most
             axis.scatter(scene.times[when], where, s=area, color="black", linewidths=0)
         axis.set_xlabel("time", fontsize=9)
         axis.locator_params(axis="x", integer=True)
         scene.label_axis(axis.yaxis, 0)
-        _colour_bar(figure, axis, scale, kind, f"mean count: {scene.kinds[kind]}")
+        _colour_bar(axis, scale, scene, kind)
     return figure
 
 

@@ -10,8 +10,9 @@ import pandas as pd
 from abm_models.support import pages
 from abm_models.support.errors import InputError
 from abm_models.support.files import PathLike
-from polyabm.diagnostics.verdict import FAILURES, RARE, STILL, Verdict, probes
+from polyabm.diagnostics.verdict import FAILURES, PROBE, RARE, STILL, Verdict, probes
 from polyabm.posterior import Posterior, reading
+from polyabm.posterior.provenance import PREFIX
 from polyabm.posterior.reading import AgentView
 from polyabm.report import charts
 from polyabm.report.maps import MOST_KINDS, Scene, draw_history, draw_map
@@ -119,6 +120,8 @@ def _agent_sections(posterior: Posterior, agents: AgentView, truth: np.ndarray) 
     caption = "The mean number of agents, over all draws."
     if len(scene.places) == 2:
         caption += " Colour follows the logarithm of the mean."
+    elif agents.draws.graph is not None and not np.isnan(truth).all():
+        caption += " The area of a dot follows the true count."
     if summed := [name for name in space.names if name not in (space.kind, *scene.places)]:
         caption += f" Summed over {', '.join(summed)}."
     if len(agents.kinds) > MOST_KINDS:
@@ -153,12 +156,17 @@ def _convergence_section(posterior: Posterior, key: list[str]) -> Iterator[str]:
     verdict, attributes = posterior.verdict, posterior.data.attrs
     yield pages.heading("Gelman-Rubin table")
     yield pages.paragraph(
-        "Gelman-Rubin and R-hat compare the halves of all the chains, and come close to 1 when they agree. An "
-        "effective sample size (ESS) is the number of independent draws that the chains are worth, in all. "
+        "Gelman-Rubin and R-hat compare the halves of all the chains, and come close to 1 when they agree. "
+        "An effective sample size (ESS) is the number of independent draws that the chains are worth. "
         f"Every quantity that varies needs an R-hat below {attributes['target_r_hat']:g}, and bulk and tail "
         f"ESS of at least {attributes['target_ess']:g}."
     )
     yield _diagnostics_table(verdict.table.loc[key])
+    if any(name.startswith(PROBE) for name in verdict.table.index):
+        yield pages.paragraph(
+            f"Each {PROBE} is a total of the final map with arbitrary weights. Its value means nothing; it "
+            "shows whether the agents' positions mix."
+        )
     if len(key) < len(verdict.table):
         summary, shown = _first_rows(verdict.table, "quantities")
         yield pages.folded(summary, _diagnostics_table(shown))
@@ -192,7 +200,7 @@ def _run_section(posterior: Posterior) -> Iterator[str]:
     tree = posterior.data
     # Settings are shown in full: a seed must not be rounded or grouped.
     entries: list[tuple[str, Any]] = [
-        (key.replace("_", " "), value if isinstance(value, float) else str(value))
+        (key.removeprefix(PREFIX), value if isinstance(value, float) else str(value))
         for key, value in reading.settings(tree).items()
     ]
     if "observed_data" in tree.children:

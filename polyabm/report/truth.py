@@ -2,12 +2,12 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from abm_models import Model, Trajectory, read_observations
+from abm_models import Agents, Fixed, Model, Trajectory, read_observations
 from abm_models.states import StateSpace
 from abm_models.support.errors import InputError
 from polyabm.posterior.reading import AgentView
@@ -22,10 +22,14 @@ class _StatesOnly(Model):
     def states(self) -> dict[str, Any]:
         return self.space.labels
 
-    def actions(self, *_: Any) -> NoReturn:
-        raise InputError("the truth must count agents, not actions; remove the action column")
+    def actions(self, agents: Agents) -> dict[str, Agents]:
+        return {"stay": agents}
 
-    rule = start = actions
+    def rule(self, agents: Agents, sensed: Any) -> dict[str, float]:
+        return {"stay": 1.0}
+
+    def start(self, agents: Agents) -> Fixed:
+        return Fixed(0)
 
 
 def _from_table(table: Any, space: StateSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -33,11 +37,12 @@ def _from_table(table: Any, space: StateSpace) -> tuple[np.ndarray, np.ndarray, 
     rows = read_observations(table, _StatesOnly(space))
     if not len(rows):
         raise InputError("the table of the truth has no rows; list the occupied states, or leave it out")
-    several = np.flatnonzero(np.diff(rows.weights.indptr) != 1)
+    plain = np.array([row.noise.count is not None and not row.actions for row in rows])
+    several = np.flatnonzero((np.diff(rows.weights.indptr) != 1) | ~plain)
     if len(several):
         raise InputError(
-            f"{rows.source(int(several[0]))}: each row of the truth must name one state; "
-            f"give one value for each of {', '.join(space.names)}"
+            f"{rows.source(int(several[0]))}: each row of the truth must count one state; "
+            f"give a count, and one value for each of {', '.join(space.names)}"
         )
     return rows.times, rows.weights.indices, np.array([row.noise.count for row in rows], dtype=float)
 

@@ -10,6 +10,7 @@ from abm_models.simulation import advance
 from abm_models.structure import source_of, structure_of
 from polyabm.posterior import AgentDraws, Posterior, Record, SparseTrajectories
 from polyabm.posterior.graph import movement_graph
+from polyabm.posterior.provenance import model_attributes
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def simulated_agents(model, steps, chains=4, draws=250, seed=0, keep=False):
 
 def prior_posterior(model, steps, chains=4, draws=250, seed=0, keep=False, **record):
     agents = simulated_agents(model, steps, chains, draws, seed, keep)
-    record.setdefault("attributes", {"model": type(model).__name__})
+    record.setdefault("attributes", model_attributes(model))
     return Posterior.from_record(Record("forward simulation", agents=agents, **record))
 
 
