@@ -14,7 +14,7 @@ _LONGEST_VECTOR = 20
 
 def model_attributes(model: Any, unknown: Collection[str] = ()) -> dict[str, Any]:
     """For `Record.attributes`: the model's name, and its numbers apart from the `unknown` parameters."""
-    numbers = {}
+    numbers: dict[str, Any] = {}
     for name in field_names(model):
         value = getattr(model, name)
         listed = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)

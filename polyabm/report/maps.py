@@ -133,8 +133,9 @@ def _panels(count: int, height: float) -> tuple["Figure", list[Any]]:
 
 
 def _grid_map(scene: Scene, index: int) -> "Figure":
-    scale, n_kinds = _log_scale(scene.mean[index]), len(scene.kinds)
+    n_kinds = len(scene.kinds)
     if n_kinds <= len(_INKS):
+        scale = _log_scale(scene.mean[index])
         figure, grid = new_figure(size=(6.2 + 0.95 * n_kinds, 6.2))
         axes = [grid[0, 0]]
         _grid_panel(axes[0], scene, index, range(n_kinds), scale, 5.5)
@@ -143,6 +144,7 @@ def _grid_map(scene: Scene, index: int) -> "Figure":
     else:
         figure, axes = _panels(n_kinds, 4)
         for kind, axis in enumerate(axes):
+            scale = _log_scale(scene.mean[index, kind])  # its own, or a common kind would hide a rare one
             _grid_panel(axis, scene, index, range(kind, kind + 1), scale, 3.4)
             _colour_bar(axis, scale, scene, kind)
     for axis in axes:
@@ -239,7 +241,8 @@ def _grid_history(scene: Scene) -> "Figure":
     indices = np.unique(np.linspace(0, len(scene.times) - 1, 4, endpoint=False).astype(int))
     figure, axes = new_figure(len(rows), len(indices), (2.4 * len(indices), 2.6 * len(rows)))
     for (row, column), axis in np.ndenumerate(axes):
-        _grid_panel(axis, scene, indices[column], rows[row], _log_scale(scene.mean[indices]), 2.2)
+        scale = _log_scale(scene.mean[indices][:, rows[row]])
+        _grid_panel(axis, scene, indices[column], rows[row], scale, 2.2)
         whose = "" if len(rows) == 1 else f", {scene.kinds[row]}"
         axis.set(xticks=[], yticks=[])
         axis.set_title(f"time {scene.times[indices[column]]}{whose}", fontsize=9)

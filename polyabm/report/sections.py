@@ -119,7 +119,7 @@ def _agent_sections(posterior: Posterior, agents: AgentView, truth: np.ndarray) 
     scene, space = Scene.of(agents, truth), agents.space
     caption = "The mean number of agents, over all draws."
     if len(scene.places) == 2:
-        caption += " Colour follows the logarithm of the mean."
+        caption += " Colour follows the logarithm of the mean; white is anything below the scale."
     elif agents.draws.graph is not None and not np.isnan(truth).all():
         caption += " The area of a dot follows the true count."
     if summed := [name for name in space.names if name not in (space.kind, *scene.places)]:
