@@ -78,6 +78,11 @@ def build_model(maker: Any, table: Any, folder: Path) -> tuple[Any, list[Any] | 
                 frame = _aligned(frame, agents, path)
             agents = frame.index.tolist() if agents is None else agents
             values[name] = _covariates(fields[name], frame, isinstance(options.get("use"), str))
+    if "agents" in fields and fields["agents"].is_a("Sequence"):  # the model keeps names, as SIS does
+        if "agents" in values:
+            agents = np.ravel(values["agents"]).tolist()
+        elif agents is not None:
+            values["agents"] = agents if len(set(map(type, agents))) == 1 else list(map(str, agents))
     if agents is None and np.ndim(values.get("covariates", 0)) > 0:
         agents = list(range(len(values["covariates"])))
     for name, (kind, path, options) in tables.items():

@@ -148,6 +148,17 @@ def test_tables_are_found_beside_the_file_and_share_the_agents_names(read, tmp_p
     assert (seen.time, seen.coordinates, seen.noise.detection) == (2, {"agent": 2, "status": "ill"}, 0.5)
 
 
+def test_an_epidemic_keeps_the_agents_names(read, tmp_path):
+    (tmp_path / "people.csv").write_text("id,age\n3,30\n1,10\n2,20\n")
+    (tmp_path / "contacts.csv").write_text("1,2\n")
+    model = read(
+        'model = "SIR"\n[parameters]\ncovariates = "people.csv"\nnetwork = "contacts.csv"\n'
+        "beta_initial = [0]\nbeta_infection = [0.1]\nbeta_recovery = [-0.1]\n"
+    ).model
+    assert (model.agents, model.covariates.ravel().tolist()) == ((1, 2, 3), [10, 20, 30])
+    assert model.degrees().tolist() == [1, 1, 0]
+
+
 def test_a_class_a_model_or_a_function_of_the_users(read):
     assert read('model = "foxes.py:Foxes"\n[parameters]\ncrowded = "false"').model.crowded is False
     hardy = read('model = "foxes.py:hardy"\n[parameters]\ndens = 5.0').model

@@ -113,7 +113,7 @@ def inputs(line):
 
 def test_options_override_the_model_file(cli):
     Path("m.toml").write_text(
-        'model = "predator-prey"\n[observations]\ndetection = 0.5\nstep = "week"\ncolumns = {hares = "prey"}\n'
+        'model = "predator-prey"\n[observations]\ndetection = 0.5\nstep = "week"\ncolumns.hares = "prey"\n'
     )
     Path("o.csv").write_text("when;hares;wind\n01/02/2024;3;4\n")
     read = inputs(
