@@ -25,6 +25,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     return re.compile(rf"[+-]?(?:{digits})(?:[eE][+-]?\d+)?", re.ASCII)
 
 
+_PLAIN = re.compile(r"-?\d+(\.(?!\d{3}$)\d+)?", re.ASCII)
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
@@ -39,6 +40,8 @@ def is_missing(cell: Cell) -> bool:
 
 def readings(text: str) -> dict[str, float]:
     """The number that `text` means under each decimal mark that allows it."""
+    if match := _PLAIN.fullmatch(text):  # most cells, so worth a short cut
+        return {".": float(text)} if match[1] else dict.fromkeys(_NUMBER, float(text))
     text = unicodedata.normalize("NFKC", text).replace("−", "-").removeprefix("'")
     found = {}
     for mark, pattern in _NUMBER.items():

@@ -87,7 +87,9 @@ def _is_edge(labels: Labels | None, row: list[Cell]) -> bool:
 
 
 def _agent(labels: Labels, numbers: Numbers, cell: Cell) -> int:
-    position = labels.find(identifier(numbers, cell), numbers)
+    if cell is None:
+        raise BadCell("but an agent is needed; fill it in")
+    position = labels.find(cell, numbers)
     if position is not None:
         return position
     if all(isinstance(label, Integral) for label in labels.labels):

@@ -21,12 +21,12 @@ class Labels:
     def __init__(self, labels: Iterable[Any]) -> None:
         self.labels = list(labels)
         self._exact = {clean(str(label)): position for position, label in enumerate(self.labels)}
-        self._numeric = {
-            float(label): position for position, label in enumerate(self.labels) if isinstance(label, Real)
-        }
+        self._numeric: dict[float, int] = {}
         self._loose = defaultdict(set)
         for position, label in enumerate(self.labels):
-            if not isinstance(label, Real):
+            if isinstance(label, int | Real):
+                self._numeric[float(label)] = position
+            else:
                 self._loose[_loosely(label)].add(position)
 
     @classmethod

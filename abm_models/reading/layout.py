@@ -63,14 +63,15 @@ class Layout:
     def check_unknown(self, table: Table, axes: Mapping[str, Labels]) -> None:
         """Refuse a column that may change what the counts mean."""
         given = {*self.axes, *(name for _, kind in self.counts for name in kind)}
-        summed = [name for name in axes if name not in given and name != "action"]
+        summed = [name for name in axes if name not in {*given, "action"} and len(axes[name].labels) > 1]
         for column in self.unknown:
             if meant := self._may_mean(column, axes, summed):
                 row = next(row for row, cell in enumerate(column.cells) if not is_missing(cell))
+                others = ", ".join(repr(other.title) for other in self.unknown[:12] if other is not column)
                 raise table.error(
                     f"{show(column.cells[row])} is in the unknown column {column.title!r}, which may be "
                     f"meant for {' or '.join(map(repr, meant))}; rename it, map it with the option columns, "
-                    "or ignore it",
+                    "or ignore it" + (f" (also unknown: {others})" if others else ""),
                     row,
                     quoting=column.title,
                 )

@@ -72,8 +72,8 @@ def _covariate(numbers: Numbers, cell: Cell) -> float:
         raise BadCell(
             "but every agent needs a value; fill it in, or leave the column out with the option use"
         )
-    if isinstance(cell, str) and fold(cell) in _TRUTH:
-        return _TRUTH[fold(cell)]
+    if isinstance(cell, str) and cell.lower() in _TRUTH:
+        return _TRUTH[cell.lower()]
     if isinstance(cell, str) and not looks_numeric(cell.rstrip("% ")) and not cell.startswith("="):
         raise BadCell("which is not a number; code it as one, or leave the column out with the option use")
     return numbers.real(cell)

@@ -155,6 +155,8 @@ def _counts(table: Table, layout: Layout) -> Iterator[tuple[int, Selection, dict
 def _count(numbers: Numbers, cell: Cell) -> int | None:
     if is_missing(cell):
         return None
+    if cell is True:
+        raise BadCell("which is not a count; write >=1 for present")
     count = numbers.whole(cell)
     if count < 0:
         raise BadCell("but a count cannot be negative; leave the cell empty if nothing was observed")

@@ -10,7 +10,6 @@ import zipfile
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -27,7 +26,6 @@ _OTHER_FORMATS = {
     b"%PDF": "a PDF document",
     b"PAR1\x15": "a Parquet file",
 }
-_clean = lru_cache(maxsize=4096)(clean)
 
 
 @dataclass
@@ -44,7 +42,7 @@ class Sheet:
 
     def add(self, number: int, values: Iterable[Any]) -> None:
         row = [_cell(value) for value in values]
-        if any(cell is not None for cell in row):
+        if row.count(None) < len(row):
             self.rows.append(row)
             self.row_numbers.append(number)
         else:
@@ -53,14 +51,14 @@ class Sheet:
 
 def _cell(value: Any) -> Cell:
     if isinstance(value, str):
-        return _clean(value) or None
+        return clean(value) or None
     if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
         return None
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
-    return value if isinstance(value, datetime.date) else _clean(str(value))
+    return value if isinstance(value, datetime.date) else clean(str(value))
 
 
 def names_in(row: list[Cell], known: Collection[str]) -> int:

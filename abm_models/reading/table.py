@@ -15,7 +15,7 @@ Value = TypeVar("Value")
 Renames = Mapping[str, str | None]
 
 _SEARCHED_ROWS = 200
-_UNIT = re.compile(r"\(\D*\)|\[\D*\]|-")
+_UNIT = re.compile(r"\(\D*\)|\[\D*\]|:?-+:?")
 _TOTALS = frozenset({"total", "totals", "grand_total", "sum"})
 _ENCODING_ADVICE = "the file is not UTF-8: save it as UTF-8, or name its code page with the option encoding"
 # Columns that people add for themselves, and that never change what a row means.

@@ -18,6 +18,7 @@ from polyabm.model_file import ModelFile, read_model_file
 from polyabm.model_file.contents import NOISE_OPTIONS
 
 _CONNECT_SECONDS = 10
+_LOOKS_LIKE_A_YEAR = 1000
 _PLAIN_OPTIONS = (*NOISE_OPTIONS, "start", "step", "day_first", "decimal", "encoding", "sheet")
 
 
@@ -131,6 +132,11 @@ def read_inputs(arguments: argparse.Namespace) -> Inputs:
         observations = read_observations(arguments.observations, file.model, steps=steps, **options)
         file.check_names(observations.parameter_names)
         last = max((item.time + bool(item.actions) for item in observations), default=None)
+        if steps is None and last is not None and (first := observations.times.min()) >= _LOOKS_LIKE_A_YEAR:
+            raise InputError(
+                f"{arguments.observations} begins at time {first}, but the model begins at 0; "
+                f"give --start {first}, or --steps {last} if the run is really that long"
+            )
     else:
         if unused := [name for name in (*NOISE_OPTIONS, "labels") if name in options]:
             raise InputError(

@@ -88,6 +88,7 @@ def test_the_first_edge_is_never_taken_for_a_header():
     ):
         assert list(read_edges(table, 3).edges) == path
     assert list(read_edges(text("ann,bob\nbob,cy\n"), ["ann", "bob", "cy"]).edges) == path
+    assert list(read_edges(text("007,7\n7,08\n"), ["007", "7", "08"]).edges) == path
     assert list(read_edges([("a", "b")]).edges) == [("a", "b")]
     assert "row 1" in refusal(read_edges, text("anne,bob\nbob,cy\n"), ["ann", "bob", "cy"])
     assert "may be an edge or a header" in refusal(read_edges, text("ann,bob\nbob,cy\n"))

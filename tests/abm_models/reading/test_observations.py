@@ -220,6 +220,7 @@ def test_frames_and_other_objects():
     ):
         assert meaning(read_observations(table, GRID)) == expected
     pd.testing.assert_frame_equal(frame, before)
+    assert "write >=1 for present" in refusal(read_observations, frame.assign(count=True), GRID)
     assert "row 2: count is -1" in refusal(read_observations, frame.assign(count=[1, 1, -1])[1:], GRID)
 
 

@@ -57,6 +57,7 @@ FORMS = {
     "two files joined": CLEAN.replace("\n1,", "\n" + CLEAN.split()[0] + "\n1,"),
     "totals": CLEAN + "Total,,,1203,\n",
     "bare separators": CLEAN.replace("\n", ",\n,,,,,\n"),
+    "Markdown": CLEAN.replace(",", " | ").replace("\n0", "\n---|:-:|--|--|--\n0"),
     "code fence": f"```csv\n{CLEAN}```\n",
 }
 

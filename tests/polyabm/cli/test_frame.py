@@ -74,6 +74,13 @@ def test_a_misspelt_prior_is_refused(cli, no_sampling):
     assert "did you mean 'prey_death'" in cli("sample m.toml o.csv --out p.nc", 1).err
 
 
+def test_years_are_not_taken_for_two_thousand_steps(cli, no_sampling):
+    Path("m.toml").write_text('model = "cat-mouse"')
+    Path("o.csv").write_text("time,count\n1998,1\n2000,1\n")
+    assert "give --start 1998" in cli("sample m.toml o.csv --out p.nc", 1).err
+    assert inputs("m.toml o.csv --start 1998").steps == 2
+
+
 def test_a_scheduler_that_is_not_there(cli, no_sampling, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(options, "_CONNECT_SECONDS", 0.3)
