@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
 from metamodel.surface import (
     CUBIC_LEVEL,
@@ -18,7 +17,7 @@ from metamodel.surface import (
 )
 
 MATERIAL = 0.25  # a bias of this many standard errors takes 0.7 points off the coverage of a 95% interval
-_NOISE_LEVEL = 0.01
+_RUN = 4  # neighbouring increments of a filter are correlated, so their noise is measured in runs
 
 
 class Caution(NamedTuple):
@@ -76,33 +75,37 @@ def _within_design(surface: Surface) -> bool:
     return bool(peak @ precision @ peak <= np.einsum("mi,ij,mj->m", z, precision, z).max())
 
 
-def of_noise(surface: Surface, errors: np.ndarray, names: Sequence[str]) -> tuple[Caution, ...]:
-    """Warn if the noise varies enough to move the proxy, whose standard errors in z are `errors`.
+def is_material(shifts: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Which of these biases, in standard errors of the estimate, are clearly too large to ignore."""
+    return np.abs(shifts) > np.maximum(MATERIAL + 2 * errors, 3 * errors)
+
+
+def noise_shift(surface: Surface, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far uneven noise holds the peak from the log-likelihood's, and the standard error of that, in z.
 
     The log-likelihood exceeds the mean of its simulations by about half their variance, so a trend in that
-    variance moves the maximum. The trend is tested by regressing squared residuals on z (Koenker's
-    Breusch-Pagan test).
+    variance moves the maximum. The variance at each point is taken as the sum of squared residuals over short
+    runs of observations, which shows a trend that the squared residual of the total would hide.
     """
-    if not surface.concave:
-        return ()
-    share = np.ones(len(surface.z)) if surface.discounts is None else surface.discounts
-    squares = surface.precisions * surface.residuals**2 / np.maximum(1 - surface.leverages, 1e-9)
-    squares = squares - np.average(squares, weights=share)
-    linear = surface.regressors[:, : 1 + surface.dimension]
-    mapping = projector(linear, share)
-    if mapping is None or not squares.any():
-        return ()
-    trend = mapping @ squares
-    explained = (share @ (linear @ trend) ** 2) / (share @ squares**2)
-    p_value = chdtrc(surface.dimension, surface.effective_points * explained)
-    precision = np.average(surface.precisions, weights=share)
-    shifts = np.abs(np.linalg.solve(-2 * surface.c, trend[1:] / precision / 2)) / errors
-    if p_value >= _NOISE_LEVEL or shifts.max() <= MATERIAL:
+    runs = np.add.reduceat(table, np.arange(0, table.shape[1], _RUN), axis=1)
+    runs -= surface.regressors @ (surface.projector @ runs)
+    spare = np.maximum(1 - surface.leverages, 1e-9)
+    squares = surface.precisions * np.einsum("mk,mk->m", runs, runs) / spare
+    residuals = squares - surface.regressors @ (surface.projector @ squares)
+    # The gap at a point is σ²/2w, and the fit weights it by w.
+    precision = np.average(surface.precisions, weights=surface.discounts)
+    influence = np.linalg.solve(-4 * precision * surface.c, gradient_map(surface.peak)) @ surface.projector
+    return influence @ squares, np.sqrt(influence**2 @ (residuals**2 / spare))
+
+
+def of_noise(bias: np.ndarray, names: Sequence[str]) -> tuple[Caution, ...]:
+    """The warning for a `bias` from uneven noise, in standard errors of the proxy."""
+    if not bias.any():
         return ()
     message = (
-        f"simulation noise varies across the design (p = {p_value:.2g}), which may bias the proxy for "
-        f"{names[int(shifts.argmax())]} by about {shifts.max():.2g} standard errors; use more particles or a "
-        "better filter (more points do not help)"
+        f"simulation noise varies across the design and may bias the proxy for {names[int(bias.argmax())]} "
+        f"by about {bias.max():.2g} standard errors; use more particles or a better filter (more points do "
+        "not help)"
     )
     return (Caution("uneven_noise", message),)
 

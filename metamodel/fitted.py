@@ -197,7 +197,7 @@ class Fit:
     def summary(self, level: float = 0.95, target: str | None = None, **options: Unpack[Options]) -> Summary:
         """Estimates, intervals and warnings. The target is the proxy, unless there are only totals."""
         n_points, n_observations = self.log_likelihoods.shape
-        target = target or ("proxy" if n_observations > 1 or self._replicates else "mesle")
+        target = target or ("proxy" if self._has_proxy else "mesle")
         intervals = tuple(self.intervals(level, target, **options).values())
         headline = (
             f"Quadratic metamodel of {n_points:,} simulations and {n_observations:,} observation(s); "
@@ -279,6 +279,10 @@ class Fit:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
+    @property
+    def _has_proxy(self) -> bool:
+        return self.log_likelihoods.shape[1] > 1 or bool(self._replicates)
+
     def _undiscounted(self) -> Surface:
         if self._surface.discounts is None:
             return self._surface
@@ -310,8 +314,19 @@ class Fit:
     def _cautions(self, pivot: Pivot) -> tuple[Caution, ...]:
         if pivot.spread is None:
             return self.warnings
-        noise = cautions.of_noise(self._surface, pivot.standard_errors(), self.names) if self.concave else ()
+        noise = cautions.of_noise(self._noise_bias(pivot), self.names)
         return self.warnings + pivot.spread.cautions(pivot.n_draws > 0) + noise
+
+    @cached_property
+    def _noise_shift(self) -> np.ndarray:
+        return np.array(cautions.noise_shift(self._surface, self.log_likelihoods))
+
+    def _noise_bias(self, pivot: Pivot) -> np.ndarray:
+        """Each estimate's bias from uneven noise, in standard errors; zero unless it is clearly material."""
+        if not self.concave:
+            return np.zeros(len(self.names))
+        shifts, errors = self._noise_shift / pivot.standard_errors()
+        return np.abs(shifts) * cautions.is_material(shifts, errors)
 
     def _statistic(self, pivot: Pivot, fixed: list[int], nulls: np.ndarray) -> np.ndarray:
         z = (nulls - self._surface.centre[fixed]) / self._surface.scale[fixed]

@@ -55,7 +55,7 @@ def read_weights(weights: Any, n_points: int) -> np.ndarray:
     return array
 
 
-def _require(sound: np.ndarray, rule: str, remedy: str) -> None:
+def _require(sound: Any, rule: str, remedy: str) -> None:
     rows = np.flatnonzero(~sound)
     if len(rows):
         listed = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")

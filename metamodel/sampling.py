@@ -17,7 +17,7 @@ from metamodel.errors import FitError, check_whole
 from metamodel.surface import Surface, gradient_map
 
 METHODS = ("blocks", "independent", "autocovariance", "simulation")
-_FEW_DEGREES = 10
+FEW_DEGREES = 9  # K1 needs this many degrees of freedom, and one more for each parameter
 
 
 def matrix_power(symmetric: np.ndarray, power: float) -> np.ndarray:
@@ -56,7 +56,7 @@ class Spread:
                 "zero there, so proxy intervals may be too narrow; use more points or more particles"
             )
             found.append(Caution("clipped_k1", message))
-        if self.degrees_of_freedom < (len(self.total) + 1 if corrected else _FEW_DEGREES * len(self.total)):
+        if self.degrees_of_freedom < len(self.total) + (3 if corrected else FEW_DEGREES):
             remedy = "" if corrected else "use corrected=True, or "
             message = (
                 f"K1 rests on only {self.degrees_of_freedom:.3g} degrees of freedom, so proxy intervals are "
@@ -111,6 +111,12 @@ def _by_blocks(method: str, slopes: np.ndarray, noise: np.ndarray, size: int) ->
             f"intervals are in doubt; {remedy}"
         )
         notes = (Caution(code, message),)
+    if _effective_degrees(deviations, total / length) < min(4 + dimension, (len(starts) - 1) / 2):
+        message = (
+            "a few stretches of the data hold most of the information, as in a single outbreak, so K1 and "
+            "proxy intervals are unreliable; estimate K1 from simulated data sets"
+        )
+        notes += (Caution("uneven_blocks", message),)
     return Spread(method, total, noise, len(starts) - 1, block_size=size, notes=notes)
 
 

@@ -1,0 +1,234 @@
+"""`calibrate`: plan a round, simulate it, record it, and repeat."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from abm_models.support.errors import InputError, ModelError, suggest, whole_number
+from abm_models.support.files import PathLike, check_writable
+from abm_models.support.parallel import Seed, count_jobs, progress_bar, run_tasks, seed_sequence
+from metamodel.driver import journal, replicates, search
+from metamodel.driver.calibration import Calibration
+from metamodel.driver.history import History, Settings
+from metamodel.driver.problem import Parameters, Problem, problem_of
+from metamodel.driver.space import Space
+from metamodel.sampling import METHODS
+
+_BUDGET = 8  # the default `max_points`, in units of `n_points`
+
+
+def calibrate(
+    model: Any,
+    observations: Any,
+    ranges: Mapping[str, tuple[float, float]],
+    *,
+    n_points: int | None = None,
+    max_points: int | None = None,
+    scales: Mapping[str, str] | None = None,
+    n_particles: int | None = None,
+    method: str | None = None,
+    sampling: str = "auto",
+    block_size: int | None = None,
+    n_data_sets: int = 60,
+    simulate: Callable[[Parameters, np.random.Generator], Any] | None = None,
+    seed: Seed = None,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    save: PathLike | None = None,
+    verify: bool = True,
+) -> Calibration:
+    """Estimate parameters, with approximate confidence intervals, from noisy log-likelihoods.
+
+    `model` is a `Model` or a `Simulator`, which a particle filter runs with `n_particles` (256) and a
+    `method` of `pf.filter` (auxiliary where that applies, else bootstrap). Or it is a function of
+    (parameters, observations, rng), the first a dict, that returns each observation's log-likelihood.
+
+    `ranges` maps each name to the (low, high) within which to search. The quadratic is fitted on the logit
+    scale for a range within 0 to 1, on the log scale for other positive ones and else on the linear scale,
+    unless `scales` says otherwise. The last window holds at least `n_points` simulations (400, or more from
+    five parameters up), and the search spends at most `max_points` (eight times as many).
+
+    `sampling` says how the sampling noise K1 is found: "blocks" (of `block_size`), "independent",
+    "autocovariance", or "simulation" of `n_data_sets` new data sets, by the model or by `simulate(parameters,
+    rng)`. "auto" takes blocks unless they are too few or too uneven and new data can be simulated.
+
+    With `save`, each simulation is written to that file as it finishes. The same call then resumes a broken
+    run, and a larger `n_points` adds to a finished one. To `verify` that the model and data are unchanged,
+    one saved simulation is repeated. After Ctrl-C, the exception's `calibration` holds the result so far.
+
+    Simulations run on `jobs` threads or on `executor`. The result depends on `seed` and on neither of them.
+    """
+    space = Space.of(ranges, scales)
+    problem = problem_of(model, observations, space, simulate, n_particles, method)
+    if method == "controlled" and (block_size is not None or sampling not in ("auto", "simulation")):
+        raise InputError("the controlled filter gives no blocks; use sampling='simulation' or another filter")
+    path = None if save is None else check_writable(save)
+    saved = journal.read(path) if path and path.exists() and path.stat().st_size else None
+    count_jobs(jobs)
+    stream = saved.settings.seed() if saved and seed is None else seed_sequence(seed)
+    settings = Settings(
+        space,
+        problem.name,
+        problem.description,
+        np.array(stream.entropy, dtype=object).tolist(),
+        list(stream.spawn_key),
+        *_sizes(len(space.names), n_points, max_points, saved),
+        _sampling(problem, sampling, block_size),
+        None if block_size is None else whole_number("block_size", block_size, 1),
+        whole_number("n_data_sets", n_data_sets, len(space.names) + 2),
+    )
+    history = History(settings)
+    if path and saved and any(each.results for each in saved.rounds):
+        _check_resumable(saved, settings, problem if verify else None, path)
+        history.rounds = saved.rounds
+    try:
+        with journal.open_journal(history, path) as record:
+            _run(record, problem, jobs, executor, progress)
+    except KeyboardInterrupt:
+        raise Interrupted(history, path) from None
+    return Calibration(history)
+
+
+def _sizes(
+    dimension: int, n_points: int | None, max_points: int | None, saved: History | None
+) -> tuple[int, int]:
+    if n_points is None:
+        n_points = saved.settings.n_points if saved else search.default_points(dimension)
+    n_points = whole_number("n_points", n_points, search.fewest_points(dimension))
+    if max_points is None:
+        max_points = max(_BUDGET * n_points, saved.settings.max_points if saved else 0)
+    return n_points, whole_number("max_points", max_points, n_points)
+
+
+def _sampling(problem: Problem, sampling: str, block_size: int | None) -> str:
+    if sampling not in ("auto", *METHODS):
+        raise InputError(f"there is no sampling {sampling!r}; {suggest(sampling, ('auto', *METHODS))}")
+    if block_size is not None and sampling not in ("auto", "blocks"):
+        raise InputError("block_size goes only with sampling='blocks'")
+    if sampling == "simulation" and not problem.can_draw:
+        raise InputError(
+            "sampling='simulation' needs new data sets; pass simulate=, a function that draws one"
+        )
+    return "blocks" if sampling == "auto" and (block_size or not problem.can_draw) else sampling
+
+
+def _check_resumable(saved: History, settings: Settings, problem: Problem | None, path: Path) -> None:
+    """Refuse to mix simulations of different things."""
+    old, remedy = saved.settings, "give the same again, or save to another file"
+    pairs = {
+        "ranges and scales": (old.space, settings.space),
+        "a filter": (old.simulator, settings.simulator),
+        "a seed": ((old.entropy, old.spawn_key), (settings.entropy, settings.spawn_key)),
+    }
+    for what, (before, now) in pairs.items():
+        if before != now:
+            raise InputError(f"{path} was made with {what} other than this run's ({before}); {remedy}")
+    if problem is None:
+        return
+    # A finite total says the most, and a difference matters only if the model can repeat itself.
+    done = [
+        (index, position)
+        for index, each in enumerate(saved.rounds)
+        if not each.data_sets
+        for position in sorted(each.results)
+    ]
+    index, position = max(done, key=lambda key: np.isfinite(saved.rounds[key[0]].results[key[1]]).all())
+    task = _task(saved, index, position)
+    again = _simulate(problem, task)
+    if not _agree(again, saved.rounds[index].results[position]) and _agree(again, _simulate(problem, task)):
+        raise InputError(
+            f"a simulation in {path} comes out differently now, so the model or the data have changed; "
+            "save to another file or, if only the machine or its libraries have changed, turn off verify"
+        )
+
+
+def _agree(one: np.ndarray, other: np.ndarray) -> bool:
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-9, atol=1e-9)
+
+
+class _Task(NamedTuple):
+    """One simulation. With `truth`, its data are drawn at those parameters from `data_seed`."""
+
+    parameters: Parameters
+    seed: np.random.SeedSequence
+    truth: Parameters | None = None
+    data_seed: np.random.SeedSequence | None = None
+
+
+def _task(history: History, index: int, position: int) -> _Task:
+    settings, planned = history.settings, history.rounds[index]
+    task = _Task(settings.space.named(planned.points[position]), settings.seed(index, 1, position))
+    if not planned.data_sets:
+        return task
+    data_seed = settings.seed(index, 2, planned.data_set(position))
+    return task._replace(truth=settings.space.named(planned.window.centre), data_seed=data_seed)
+
+
+def _simulate(problem: Problem, task: _Task) -> np.ndarray:
+    rng = np.random.default_rng(seed_sequence(task.seed))
+    if task.truth is None:
+        return problem.log_likelihoods(task.parameters, problem.observations, rng)
+    data = problem.draw(dict(task.truth), np.random.default_rng(seed_sequence(task.data_seed)))
+    return problem.log_likelihoods(task.parameters, data, rng).sum(keepdims=True)
+
+
+def _run(
+    record: journal.Journal,
+    problem: Problem,
+    jobs: int | None,
+    executor: Executor | None,
+    progress: bool | None,
+) -> None:
+    history = record.history
+    while True:
+        if not history.rounds or not history.rounds[-1].pending:
+            planned = search.next_round(history) or replicates.next_round(history)
+            if planned is None:
+                return
+            record.add_round(planned)
+        current, index = history.rounds[-1], len(history.rounds) - 1
+        pending = current.pending
+        tasks = [_task(history, index, position) for position in pending]
+        label = "new data sets" if current.data_sets else f"round {len(history.search)}"
+        with (
+            progress_bar(len(tasks), label, progress, "simulation") as bar,
+            closing(run_tasks(partial(_simulate, problem), tasks, jobs, executor)) as results,  # type: ignore[type-var]
+        ):
+            for number, values in results:
+                if not current.data_sets:
+                    _check_length(history, values)
+                record.add_result(pending[number], values)
+                bar.update()
+
+
+def _check_length(history: History, values: np.ndarray) -> None:
+    first = next(iter(history.rounds[0].results.values()), values)
+    if len(values) != len(first):
+        raise ModelError(
+            f"one simulation gave {len(first)} log-likelihood(s) and another {len(values)}; return one for "
+            "each observation every time, even where one of them is minus infinity"
+        )
+    size = history.settings.block_size
+    if size is not None and size >= len(values):
+        raise InputError(f"block_size must be less than the number of observations, {len(values)}")
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run. `calibration` is the result so far, or None if it is too early for a fit."""
+
+    def __init__(self, history: History, path: Path | None) -> None:
+        self.calibration: Calibration | None = None
+        with suppress(InputError):
+            self.calibration = Calibration(history)
+        message = f"interrupted after {sum(len(each.results) for each in history.rounds):,} simulations"
+        if path:
+            message += f"; they are in {path}, and the same run resumes from there"
+        elif self.calibration:
+            message += "; they are in this exception's `calibration`, which you can save() and resume from"
+        super().__init__(message)

@@ -1,0 +1,133 @@
+"""What the simulations in one window show: is the curvature resolved, and is a quadratic adequate?"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import fdtrc
+
+from metamodel.cautions import MATERIAL, cubic_shift, is_material
+from metamodel.driver.space import Window
+from metamodel.errors import FitError
+from metamodel.pivot import Pivot
+from metamodel.surface import CUBIC_LEVEL, Surface, count_terms
+
+RESOLVED = 3.0  # standard errors by which the weakest curvature must exceed zero
+_CENTRAL = 0.5  # half-widths within which the peak counts as central
+_SURROUNDINGS = 2.5  # earlier points out to this many half-widths help to measure cubic terms
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A window, with all the working points and total log-likelihoods so far."""
+
+    window: Window
+    points: np.ndarray
+    totals: np.ndarray
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        return self.window.contains(self.points)
+
+    @cached_property
+    def failed(self) -> np.ndarray:
+        """The points in the window whose log-likelihood is minus infinity."""
+        return self.inside & ~np.isfinite(self.totals)
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        return self.inside & ~self.failed
+
+    @cached_property
+    def local(self) -> np.ndarray:
+        return self.window.local(self.points)
+
+    @cached_property
+    def surface(self) -> Surface | None:
+        """The fit in the window's own coordinates; None if there are too few usable points."""
+        if self.usable.sum() < count_terms(self.points.shape[1]) + 3:
+            return None
+        try:
+            return Surface.of(self.local[self.usable], self.totals[self.usable])
+        except FitError:
+            return None
+
+    @cached_property
+    def bowl(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The principal directions (columns), the fit's drop over a half-width along each, and its error."""
+        assert self.surface is not None
+        drops, directions = np.linalg.eigh(-self.surface.unpack()[2])
+        return directions, drops, self.surface.curvature_errors(directions.T * (1 / self.surface.scale))
+
+    @cached_property
+    def resolution(self) -> float:
+        """The weakest curvature, in standard errors."""
+        return float((self.bowl[1] / self.bowl[2]).min()) if self.surface else -np.inf
+
+    @cached_property
+    def central(self) -> bool:
+        if self.surface is None or not self.surface.concave:
+            return False
+        return bool(np.abs(self.surface.restore(self.surface.peak)).max() <= _CENTRAL)
+
+    @cached_property
+    def bias(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """How far cubic terms move each estimate and the error of that, in rough standard errors.
+
+        For the search's purposes the sampling variance is that of a true likelihood, which needs no K1.
+        """
+        if self.surface is None or not self.surface.concave:
+            return None
+        points = self.points[self.usable]
+        surface = Surface.of(points, self.totals[self.usable])
+        errors = np.sqrt(np.diag(np.linalg.inv(-2 * surface.c) + Pivot(surface).estimate_covariance()))
+        best = None
+        for factor in (1.0, _SURROUNDINGS):
+            near = self.window.contains(self.points, factor) & np.isfinite(self.totals)
+            found = cubic_shift(surface, surface.standardise(self.points[near]), self.totals[near])
+            if found is not None and (best is None or (found[1] / errors).max() < best[1].max()):
+                best = np.abs(found[0]) / errors, found[1] / errors
+            if best is not None and best[1].max() < MATERIAL / 3:
+                break  # the window's own points say enough
+        return best
+
+    @cached_property
+    def adequate(self) -> bool:
+        """No clear and material bias from cubic terms.
+
+        With little noise the cubic test fails on any window, so it is waived when the bias is surely slight.
+        """
+        if self.surface is None or self.bias is None:
+            return False
+        shifts, errors = self.bias
+        if not self.surface.cubic_p_value >= CUBIC_LEVEL:
+            return bool((shifts + 2 * errors).max() <= MATERIAL)
+        return not is_material(shifts, errors).any()
+
+    @cached_property
+    def misfit(self) -> bool:
+        """Whether the residuals are large, and are the quadratic's fault rather than noise."""
+        assert self.surface is not None
+        surface = self.surface
+        if surface.variance < 1:
+            return False
+        _, group, sizes = np.unique(surface.z, axis=0, return_inverse=True, return_counts=True)
+        means = np.bincount(group.ravel(), surface.totals) / sizes
+        pure, repeats = ((surface.totals - means[group.ravel()]) ** 2).sum(), len(surface.z) - len(sizes)
+        spare = surface.degrees_of_freedom - repeats
+        if repeats and spare > 0:
+            ratio = max(surface.rss - pure, 0) / spare / max(pure / repeats, 1e-12)
+            if fdtrc(spare, repeats, ratio) < CUBIC_LEVEL:
+                return True
+        return surface.cubic_p_value < CUBIC_LEVEL
+
+    @cached_property
+    def failures_cluster(self) -> bool:
+        """Whether minus infinity is commoner in some parts of the window, so that moving could avoid it."""
+        failed = self.failed[self.inside].astype(float)
+        if failed.sum() < 3 or self.surface is None:
+            return False
+        trend = Surface.of(self.local[self.inside], failed)
+        terms, spare = count_terms(trend.dimension) - 1, trend.degrees_of_freedom
+        ratio = max(len(failed) * failed.var() - trend.rss, 0) / terms / (trend.rss / spare)
+        return bool(fdtrc(terms, spare, ratio) < 0.05)
