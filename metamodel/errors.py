@@ -32,7 +32,8 @@ def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
 def check_level(level: object) -> float:
     """A confidence level, strictly between 0 and 1."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise FitError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+        hint = f"; to choose a parameter, write parameter={level!r}" if isinstance(level, str) else ""
+        raise FitError(f"level must lie between 0 and 1, such as 0.95, not {level!r}{hint}")
     return float(level)
 
 

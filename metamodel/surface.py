@@ -16,6 +16,7 @@ from scipy.special import fdtrc
 from metamodel.errors import FitError
 
 CUBIC_LEVEL = 0.01  # a smaller p-value in the cubic test means that the window is too wide
+LARGEST = 1e60  # of a log-likelihood's size; beyond it, powers of the residuals could overflow
 _RANK_TOLERANCE = 1e-10
 _ROUNDING = 1e-14  # residuals this small, relative to the log-likelihoods, are rounding error
 
@@ -88,6 +89,8 @@ class Surface:
                 f"a quadratic in {dimension} parameter(s) needs at least {terms + 1} points, and its cubic "
                 f"test {count_terms(dimension, 3) + 1}, but there are {n_points}; simulate at more points"
             )
+        if not np.abs(totals).max() <= LARGEST:
+            raise FitError(f"a log-likelihood is beyond {LARGEST:g} in size; narrow the design to avoid it")
         centre = points.mean(axis=0)
         scale = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0, ddof=1), 1.0)
         precisions = np.ones(n_points) if precisions is None else precisions
@@ -196,10 +199,12 @@ class Surface:
     @cached_property
     def cubic_p_value(self) -> float:
         """The F test that all cubic terms are zero; NaN if the design cannot fit them."""
+        terms = count_terms(self.dimension, 3)
+        extra, spare = terms - count_terms(self.dimension), np.count_nonzero(self.weights) - terms
+        if spare <= 0:
+            return math.nan
         regressors = np.hstack([self.regressors, cubic_terms(self.z)])
-        extra = regressors.shape[1] - self.regressors.shape[1]
-        spare = np.count_nonzero(self.weights) - regressors.shape[1]
-        cubic = projector(regressors, self.weights) if spare > 0 else None
+        cubic = projector(regressors, self.weights)
         if cubic is None:
             return math.nan
         if self.rss <= self._rounding:

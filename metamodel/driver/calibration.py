@@ -17,6 +17,7 @@ from metamodel.cautions import Caution
 from metamodel.confidence import HypothesisTest, Interval, Region
 from metamodel.driver import journal, plots, replicates, report, search, verdict
 from metamodel.driver.history import History
+from metamodel.errors import check_level
 from metamodel.fitted import Fit, Options
 from metamodel.summary import Summary, of_intervals
 
@@ -101,7 +102,7 @@ class Calibration:
         **options: Unpack[Options],
     ) -> Interval:
         """The confidence set for one parameter. The target is the proxy, wherever that can be had."""
-        index = inputs.index_of(parameter, self.names)
+        level, index = check_level(level), inputs.index_of(parameter, self.names)
         chosen, options, notes = self._resolve(target, options)
         found = self.fit.interval(level, chosen, index, **options)
         ends = (found.estimate, found.lower, found.upper)

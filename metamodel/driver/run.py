@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from abm_models.limits import check_limit
 from abm_models.support.errors import InputError, ModelError, suggest, whole_number
 from abm_models.support.files import PathLike, check_writable
 from abm_models.support.parallel import Seed, count_jobs, progress_bar, run_tasks, seed_sequence
@@ -18,6 +19,7 @@ from metamodel.driver.history import History, Settings
 from metamodel.driver.problem import Parameters, Problem, problem_of
 from metamodel.driver.space import Space
 from metamodel.sampling import METHODS
+from metamodel.surface import count_terms
 
 _BUDGET = 8  # the default `max_points`, in units of `n_points`
 
@@ -101,6 +103,10 @@ def _sizes(
     if n_points is None:
         n_points = saved.settings.n_points if saved else search.default_points(dimension)
     n_points = whole_number("n_points", n_points, search.fewest_points(dimension))
+    needed = 40.0 * n_points * count_terms(dimension, 3)
+    check_limit(
+        "memory_bytes", needed, f"a cubic test in {dimension} parameters", "fix some of the parameters"
+    )
     if max_points is None:
         max_points = max(_BUDGET * n_points, saved.settings.max_points if saved else 0)
     return n_points, whole_number("max_points", max_points, n_points)
@@ -120,15 +126,15 @@ def _sampling(problem: Problem, sampling: str, block_size: int | None) -> str:
 
 def _check_resumable(saved: History, settings: Settings, problem: Problem | None, path: Path) -> None:
     """Refuse to mix simulations of different things."""
-    old, remedy = saved.settings, "give the same again, or save to another file"
-    pairs = {
-        "ranges and scales": (old.space, settings.space),
-        "a filter": (old.simulator, settings.simulator),
-        "a seed": ((old.entropy, old.spawn_key), (settings.entropy, settings.spawn_key)),
+    old = saved.settings
+    differences = {
+        f"the ranges {old.space}": old.space != settings.space,
+        old.simulator: old.simulator != settings.simulator,
+        f"the seed {old.entropy}": (old.entropy, old.spawn_key) != (settings.entropy, settings.spawn_key),
     }
-    for what, (before, now) in pairs.items():
-        if before != now:
-            raise InputError(f"{path} was made with {what} other than this run's ({before}); {remedy}")
+    for what, differs in differences.items():
+        if differs:
+            raise InputError(f"{path} was made with {what}; give the same again, or save to another file")
     if problem is None:
         return
     # A finite total says the most, and a difference matters only if the model can repeat itself.
@@ -202,18 +208,22 @@ def _run(
         ):
             for number, values in results:
                 if not current.data_sets:
-                    _check_length(history, values)
+                    _check_result(history, values)
                 record.add_result(pending[number], values)
                 bar.update()
 
 
-def _check_length(history: History, values: np.ndarray) -> None:
+def _check_result(history: History, values: np.ndarray) -> None:
     first = next(iter(history.rounds[0].results.values()), values)
     if len(values) != len(first):
         raise ModelError(
             f"one simulation gave {len(first)} log-likelihood(s) and another {len(values)}; return one for "
             "each observation every time, even where one of them is minus infinity"
         )
+    needed = 32.0 * history.settings.n_points * len(values)
+    check_limit(
+        "memory_bytes", needed, "the table of log-likelihoods", "sum neighbouring observations' entries"
+    )
     size = history.settings.block_size
     if size is not None and size >= len(values):
         raise InputError(f"block_size must be less than the number of observations, {len(values)}")

@@ -18,7 +18,7 @@ from metamodel.driver.history import History, Round
 from metamodel.driver.space import Space, Window
 from metamodel.driver.view import RESOLVED, View
 from metamodel.fitted import Fit, fit
-from metamodel.surface import count_terms
+from metamodel.surface import LARGEST, count_terms
 
 _LEAST_DROP = 2.0  # to the edge, so that even without noise the window spans two standard errors each way
 _SHRINK, _GROW = 0.35, 2.0  # the limits of one step
@@ -35,7 +35,9 @@ def fewest_points(dimension: int) -> int:
 
 def view_of(history: History, window: Window) -> View:
     points, rows = history.simulations()
-    return View(window, points, np.array([row.sum() for row in rows]))
+    with np.errstate(over="ignore"):
+        totals = np.array([row.sum() for row in rows])
+    return View(window, points, np.where(totals < -LARGEST, -np.inf, totals))  # a stand-in for minus infinity
 
 
 def fit_of(history: History, view: View) -> Fit:

@@ -74,6 +74,12 @@ class Space:
         chosen = (_read_scale(name, *pair, (scales or {}).get(name)) for name, pair in pairs.items())
         return cls(tuple(pairs), tuple(pairs.values()), tuple(chosen))
 
+    def __str__(self) -> str:
+        parts = zip(self.names, self.ranges, self.scales, strict=True)
+        return ", ".join(
+            f"{name} from {low:.12g} to {high:.12g} ({scale})" for name, (low, high), scale in parts
+        )
+
     def natural(self, index: int, working: Any) -> Any:
         """One parameter, from the working scale to its own."""
         with np.errstate(over="ignore"):

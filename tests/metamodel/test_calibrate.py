@@ -95,12 +95,14 @@ def test_a_narrow_peak_in_wide_ranges_on_three_scales():
     assert result.simulations["chance"].between(0, 1, inclusive="neither").all()
 
 
-def test_minus_infinity_far_away_is_left_behind():
-    result = calibrate(
-        lambda p, y, rng: bowl(p, y, rng) - (abs(p["mean"] - 3) > 1 and np.inf), DATA, {"mean": (-20, 20)}
-    )
+@pytest.mark.parametrize("penalty", [np.inf, 1e307, 1e10])
+def test_impossible_values_far_away_are_left_behind(penalty):
+    def walled(parameters, data, rng):
+        return bowl(parameters, data, rng) - (abs(parameters["mean"] - 3) > 1 and penalty)
+
+    result = calibrate(walled, DATA, {"mean": (-20, 20)})
     assert result.converged and DATA.mean() in result.interval(0.999, "mesle")
-    assert np.isinf(result.simulations["log_likelihood"]).sum() > 20
+    assert (result.simulations["log_likelihood"] < -1e10).sum() > 20
 
 
 def test_minus_infinity_in_the_window_is_reported():
@@ -118,6 +120,8 @@ def test_minus_infinity_in_the_window_is_reported():
     [
         (bowl, {"mean": (-5, 2)}, {}, "edge_of_range"),
         (lambda p, y, rng: noisy(p["x"] + 0 * y, rng), {"x": (-5, 2)}, {}, "edge_of_range"),
+        (lambda p, y, rng: -y, {"x": (-5, 2)}, {}, "unresolved"),
+        (lambda p, y, rng: 0 * y, {"x": (-5, 2), "y": (0, 1)}, {}, "unresolved"),
         (bowl, {"mean": (-5, 9), "idle": (-1, 1)}, {}, "unresolved"),
         (normal_mean, {"mean": (2.9, 3.1)}, {"n_points": 40, "max_points": 40}, "unresolved"),
         (gamma_poisson, {"rate": (0.03, 3)}, {"n_points": 40, "max_points": 40}, "inadequate"),
@@ -190,6 +194,7 @@ def test_an_agent_based_model_and_a_parameter_of_its_observations():
     ("model", "ranges", "options", "message"),
     [
         (bowl, {}, {}, "at least one name"),
+        (bowl, {f"x{index}": (-1, 1) for index in range(90)}, {}, "fix some of the parameters"),
         (bowl, {"mean": (2, 1)}, {}, "low then high"),
         (bowl, {"mean": (0, np.inf)}, {}, "finite"),
         (bowl, {"mean": (-1, 1)}, {"scales": {"mean": "log"}}, "does not fit the log"),
