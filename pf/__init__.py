@@ -2,5 +2,20 @@
 
 from pf import distributions
 from pf.filtering import filter
+from pf.mcmc.draws import reproduction_numbers
+from pf.mcmc.fitting import gibbs, pmmh
+from pf.replicates import replicate, smooth, surface
+from pf.static import static_log_likelihood, static_posterior
 
-__all__ = ["distributions", "filter"]
+__all__ = [
+    "distributions",
+    "filter",
+    "gibbs",
+    "pmmh",
+    "replicate",
+    "reproduction_numbers",
+    "smooth",
+    "static_log_likelihood",
+    "static_posterior",
+    "surface",
+]

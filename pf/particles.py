@@ -47,8 +47,8 @@ class Genealogy:
         self._parents: list[np.ndarray] = []
         self._bytes, self._room = 0, roomy_bytes
 
-    def add(self, states: Any, parents: np.ndarray) -> None:
-        """Add a generation, whose `parents` are rows of the one before."""
+    def add(self, states: Any, parents: np.ndarray, _weights: Any = None) -> None:
+        """Add a generation, whose `parents` are rows of the one before. It can watch a sweep."""
         self._states.append(states)
         self._parents.append(parents)
         self._bytes += bytes_of(states)

@@ -107,7 +107,7 @@ class Run:
     def _history(self) -> tuple[Genealogy, np.ndarray]:
         self._check_room(8, "the particles' history", "use fewer steps")
         genealogy = Genealogy()
-        result = self._sweep(self._settings, lambda states, parents, _: genealogy.add(states, parents))
+        result = self._sweep(self._settings, genealogy.add)
         if result.log_likelihood != self.log_likelihood:
             raise ModelError("the same seed gave another run; draw all of a simulator's randomness from rng")
         return genealogy, result.weights
@@ -176,7 +176,7 @@ class Run:
         """The increments and sample sizes and, for a `Model`, its smoothed populations and infections."""
         return plots.plot_run(self, self._problem)
 
-    def _facts(self) -> list[tuple[str, Any]]:
+    def facts(self) -> list[tuple[str, Any]]:
         facts = [
             ("log-likelihood", f"{self.log_likelihood:.3f}"),
             ("method", self.method if self.reason == "as asked" else f"{self.method}; {self.reason}"),
@@ -187,11 +187,11 @@ class Run:
         return [*facts, ("least ESS", f"{self.ess.min():.1f}, at time {self.ess.argmin()}")]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{name}: {value}" for name, value in self._facts())
+        return "\n".join(f"{name}: {value}" for name, value in self.facts())
 
     def _repr_html_(self) -> str:
         return pages.fragment(
-            [pages.facts(self._facts()), pages.folded("By time", pages.table(self.to_frame()))]
+            [pages.facts(self.facts()), pages.folded("By time", pages.table(self.to_frame()))]
         )
 
 

@@ -76,9 +76,19 @@ def _keep_alive(
 
 
 def sweep(
-    problem: Problem, flow: Flow, settings: Settings, rng: np.random.Generator, watch: Watcher | None = None
+    problem: Problem,
+    flow: Flow,
+    settings: Settings,
+    rng: np.random.Generator,
+    watch: Watcher | None = None,
+    floor: float = -math.inf,
 ) -> Sweep:
-    """Run a filter once. `watch` sees each generation."""
+    """Run a filter once. `watch` sees each generation.
+
+    A caller that has no use for a log-likelihood below `floor` gets minus infinity as soon as that is
+    certain.
+    """
+    spare = -floor if problem.falling and not flow.guided else math.inf
     n, scheme, random = (
         settings.n_particles,
         SCHEMES.index(settings.resampling),
@@ -108,11 +118,11 @@ def sweep(
             if log_factors is not None:
                 pending += weights.multiply(log_factors)
         result.tries[time] = tries
-        if pending == -math.inf:
-            result.increments[time], result.zero_at = pending, time
+        if pending == -math.inf or spare + pending < 0:
+            result.increments[time], result.zero_at = -math.inf, time
             break
         if observed:  # what a guided flow gathers in a gap belongs to the next observation
-            result.increments[time], pending = pending, 0.0
+            result.increments[time], spare, pending = pending, spare + pending, 0.0
         steered = ahead is not None or (flow.guided and time == 0)
         result.ess[time] = weights.ess if not steered else ess if flow.guided else min(ess, weights.ess)
         if watch is not None:

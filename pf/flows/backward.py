@@ -1,4 +1,4 @@
-"""The backward information filter: a guess at the likelihood of later reports (algorithms 2 and 5, appendix B.4).
+"""The backward information filter: a guess at the likelihood of later reports (algorithms 2 and 5).
 
 It is the true one for a coarse model, in which everyone meets everyone and the agents of a cluster share
 their rates. That model's state is a few counts: the infected of each cluster and, for SIR, the susceptible.
@@ -25,7 +25,7 @@ _CLIFF = 50.0  # the fall in log ψ for each agent by which a count is impossibl
 
 
 def cluster_agents(rates: Rates, n_clusters: int) -> np.ndarray:
-    """Number the agents' clusters. Each split halves a cluster where that most reduces the spread of (λ, γ)."""
+    """Number the agents' clusters. Each split halves a cluster so as best to cut the spread of (λ, γ)."""
     points = np.column_stack([rates.infection, rates.recovery])
     labels = np.zeros(len(points), dtype=np.int64)
     for new in range(1, n_clusters):
@@ -116,7 +116,7 @@ class BackwardFilter:
     def _transitions(
         self, rates: Rates, labels: np.ndarray, width: int, exact: bool
     ) -> tuple[np.ndarray, ...]:
-        """For each node: its index if nobody is infected next, and the law and shape of each group's count."""
+        """For each node: its index if nobody is infected next, and each group's law and shape."""
         nodes = np.stack(np.meshgrid(*self._grids, indexing="ij"), axis=-1)
         infected = nodes[..., 1::2] if self._immune else nodes
         susceptible = nodes[..., ::2] if self._immune else self._sizes - nodes

@@ -47,6 +47,7 @@ class Problem(ABC):
     noise_names: list[str]  # parameters that the observations name
     methods: tuple[str, ...] = ("bootstrap", "alive")
     particle_bytes: float
+    falling = False  # whether the data have probabilities, not densities, so that no increment is positive
 
     @abstractmethod
     def flow(self, model: Any, noise: Mapping[str, float], method: str, **options: Any) -> Flow:

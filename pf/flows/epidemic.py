@@ -96,7 +96,7 @@ class EpidemicProblem(SurveyedProblem):
         return found
 
     def log_reports(self, noise: Mapping[str, float]) -> np.ndarray:
-        """(time, number infected): the log-likelihood of the steering reports. The last table is remembered."""
+        """(time, number infected): the log-likelihood of the steering reports. The last is remembered."""
         key, known = tuple(noise.items()), self._reports
         if known is None or known[0] != key:
             table, counts = np.zeros((self.n_times, self.size + 1)), np.arange(self.size + 1)
@@ -185,7 +185,7 @@ class EpidemicFlow(Flow):
 
 
 def _has_one_mode(log_report: np.ndarray) -> bool:
-    """Whether the report times any Poisson-binomial has one mode, as it does if report / k! is log-concave."""
+    """Whether the report times any Poisson-binomial has one mode: it does if report / k! is log-concave."""
     counts = np.flatnonzero(log_report > -np.inf)
     if len(counts) and counts[-1] - counts[0] >= len(counts):
         return False

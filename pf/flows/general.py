@@ -35,7 +35,7 @@ class ModelFlow(Flow):
         self._forms = tuple(array.astype(np.int64) for array in (forms.indptr, forms.indices, forms.data))
 
     def _act(self, occupancy: np.ndarray, parents: np.ndarray, random: Randomness) -> tuple[np.ndarray, ...]:
-        """For each occupied state of each child's parent: the child, the state, and the count of each action."""
+        """For each occupied state of each child's parent: the child, the state, the action counts."""
         structure = self.structure
         children, states, numbers = kernels.occupied(occupancy, parents)
         situations = kernels.sense(

@@ -17,7 +17,7 @@ from pf.flows.base import Problem
 
 
 def log_likelihoods(noises: list[Noise], true: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
-    """Row r is the log-likelihood of `true[r]` under `noises[r]`. Those alike but for the count share a call."""
+    """Row r is the log-likelihood of `true[r]` under `noises[r]`. Like noises share a call."""
     result, alike = np.empty(true.shape), defaultdict(list)
     for row, noise in enumerate(noises):
         if noise.count is None:
@@ -35,7 +35,7 @@ def log_likelihoods(noises: list[Noise], true: np.ndarray, parameters: Mapping[s
 
 
 class Counts:
-    """Some observations of one time, all of agents or all of actions, as a matrix over the `states` that they use."""
+    """Some observations of one time, all of agents or all of actions, as a matrix over their `states`."""
 
     def __init__(self, observations: Observations, rows: list[int], actions: np.ndarray | None) -> None:
         weights = observations.weights[rows].tocoo()
@@ -103,6 +103,7 @@ class SurveyedProblem(Problem):
         check_limit("memory_bytes", 200 * self.n_times, f"a run of {self.n_times - 1} steps", "use fewer")
         self.observed = np.bincount(self.known_at, minlength=self.n_times) > 0
         self.noise_names = self.observations.parameter_names
+        self.falling = all(item.noise.function is None for item in self.observations)
 
     def noise(self, model: Any, given: Mapping[str, float]) -> dict[str, float]:
         return self.observations.parameters(model, given) if self.noise_names else {}

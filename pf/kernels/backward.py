@@ -8,7 +8,7 @@ from abm_models.support.jit import kernel
 from pf.kernels.boxes import Twist, box_max, box_sum, margin_mean
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def _place_box(shapes: np.ndarray, centres: np.ndarray, box: np.ndarray) -> None:
     for g in range(len(centres)):
         mean, variance, least, most = shapes[g, 0], shapes[g, 1], shapes[g, 2], shapes[g, 3]

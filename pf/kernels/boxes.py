@@ -19,7 +19,7 @@ class Twist(NamedTuple):
     strides: np.ndarray
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def _next_row(box: np.ndarray) -> bool:
     """Step the counts of all groups but the last, as an odometer does. False once it has gone round."""
     for group in range(box.shape[1] - 2, -1, -1):
@@ -30,7 +30,7 @@ def _next_row(box: np.ndarray) -> bool:
     return False
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def _row(twist: Twist, base: int, terms: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The two parts of log ψ along the current row, and the other groups' terms."""
     last = box.shape[1] - 1
@@ -42,7 +42,7 @@ def _row(twist: Twist, base: int, terms: np.ndarray, box: np.ndarray) -> tuple[n
     return twist.log_now[infected:], twist.log_future[index:], outer
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def box_max(twist: Twist, base: int, terms: np.ndarray, box: np.ndarray) -> float:
     """The greatest value of log ψ + terms."""
     for group in range(box.shape[1]):
@@ -58,7 +58,7 @@ def box_max(twist: Twist, base: int, terms: np.ndarray, box: np.ndarray) -> floa
             return top
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def box_sum(
     twist: Twist,
     base: int,
@@ -92,7 +92,7 @@ def box_sum(
             return total
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def margin_mean(margins: np.ndarray, box: np.ndarray, group: int, total: float) -> float:
     """A group's mean count, after `box_sum`."""
     margin, moment = margins[group, box[0, group] : box[1, group] + 1], 0.0

@@ -40,7 +40,7 @@ class Grouping(NamedTuple):
     place: np.ndarray
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def count_infected(x: np.ndarray) -> int:
     total = 0
     for n in range(len(x)):
@@ -48,7 +48,7 @@ def count_infected(x: np.ndarray) -> int:
     return total
 
 
-@kernel(lean=True)
+@kernel(inner=True, inline=True)
 def infected_neighbours(dynamics: Dynamics, x: np.ndarray, out: np.ndarray) -> None:
     on_network = len(dynamics.first) > 0 and not dynamics.starting
     level = 0.0 if on_network else 1.0 if dynamics.starting else float(count_infected(x))
@@ -61,7 +61,7 @@ def infected_neighbours(dynamics: Dynamics, x: np.ndarray, out: np.ndarray) -> N
                     out[target] += 1.0
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def _chances(dynamics: Dynamics, x: np.ndarray, p: np.ndarray, q: np.ndarray) -> None:
     """The probabilities that each agent is, and is not, infected next (equations 19 and 46)."""
     infected_neighbours(dynamics, x, p)
@@ -72,7 +72,7 @@ def _chances(dynamics: Dynamics, x: np.ndarray, p: np.ndarray, q: np.ndarray) ->
         q[n] = recovers if x[n] == INFECTED else 1 - caught
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def _mark_recovered(dynamics: Dynamics, old: np.ndarray, new: np.ndarray) -> None:
     if dynamics.immune:
         for n in range(len(old)):
@@ -90,7 +90,7 @@ def step(
     return children, infected
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _step_into(
     dynamics: Dynamics,
     states: np.ndarray,
@@ -108,7 +108,7 @@ def _step_into(
         _mark_recovered(dynamics, x, children[child])
 
 
-@kernel(lean=True)
+@kernel(inner=True, inline=True)
 def _fill_groups(
     dynamics: Dynamics, grouping: Grouping, x: np.ndarray, groups: Groups, agents: np.ndarray
 ) -> int:
@@ -141,7 +141,7 @@ def look_ahead(
     log_weights: np.ndarray,
     groups: Groups,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """log E[ψ(next) | particle] for each live particle, with the tilts and boxes that `twisted_step` needs."""
+    """log E[ψ(next) | particle] for each live particle, with the tilts and boxes for `twisted_step`."""
     n_groups = len(groups.theta)
     result, tilts = np.full(len(states), -np.inf), np.empty((len(states), n_groups))
     boxes, agents = np.empty((len(states), 2, n_groups), np.int64), np.empty(states.shape[1] + 1, np.int64)
@@ -167,7 +167,7 @@ def twisted_step(
     groups: Groups,
     stream: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A child of each parent, drawn in proportion to ψ, and minus its `log_future`: its weight's log factor."""
+    """A child of each parent, drawn in proportion to ψ, and its log weight: minus its `log_future`."""
     (expected, tilts, boxes), size = ahead, states.shape[1]
     children, log_factors = np.zeros((len(parents), size), np.uint8), np.full(len(parents), -np.inf)
     agents, drawn = np.empty(size + 1, np.int64), np.empty(size, np.uint8)

@@ -22,20 +22,20 @@ def _unit(state: np.uint64) -> float:
     return np.int64((state ^ (state >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def uniform(stream: np.ndarray) -> float:
     """A draw from [0, 1)."""
     stream[0] += _STEP
     return _unit(stream[0])
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def below(n: int, stream: np.ndarray) -> int:
     """A uniform draw from 0 to n - 1."""
     return int(uniform(stream) * n)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def categorical(weights: np.ndarray, stream: np.ndarray) -> int:
     """An index, in proportion to the weights. Rounding never picks a zero weight."""
     total = 0.0
@@ -51,7 +51,7 @@ def categorical(weights: np.ndarray, stream: np.ndarray) -> int:
     return chosen
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def bernoullis(p: np.ndarray, out: np.ndarray, stream: np.ndarray) -> int:
     """Independent draws into `out`. Returns their sum."""
     state, total = stream[0], 0

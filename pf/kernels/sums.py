@@ -4,7 +4,7 @@ Variables come as two arrays, p and q = 1 - p, so that both tails keep their pre
 multiplies every odds by e**θ. That moves the sum's mean anywhere in its range and changes its probabilities
 by a known factor, so a far tail becomes the centre of a tilted sum, where floating point is accurate.
 
-`work` is scratch space from `workspace`. Its rows hold the tilted p and q, and two buffers.
+`work` is scratch space from `workspace`. Its rows hold the tilted p and q, a buffer, and zeros.
 """
 
 import math
@@ -22,6 +22,10 @@ from pf.kernels.vector import (
     running_max,
     running_product,
     running_sum,
+    shift1,
+    shift2,
+    shift3,
+    shift4,
     store,
     sum_lanes,
 )
@@ -29,7 +33,6 @@ from pf.kernels.vector import (
 SMALLEST = 1e-280  # callers round smaller probabilities to zero: no finite tilt could lift them
 NEGLIGIBLE = 1e-18  # where a window of probabilities usually ends
 MAX_TILT = 690.0
-_PAD = 8
 _FOURIER_VARIANCE = 50.0  # from here on, 32 frequencies give the characteristic function to rounding error
 
 
@@ -38,7 +41,7 @@ def workspace(size: int) -> np.ndarray:
     return np.zeros((4, size + 160))
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def support(p: np.ndarray, q: np.ndarray) -> tuple[int, int]:
     """The least and greatest possible sums."""
     least = most = 0
@@ -48,7 +51,7 @@ def support(p: np.ndarray, q: np.ndarray) -> tuple[int, int]:
     return least, most
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def tilt(p: np.ndarray, q: np.ndarray, theta: float, work: np.ndarray) -> tuple[float, float, float]:
     """Put the tilted variables in `work`. Returns log E[e**(θ sum)], and the tilted mean and variance."""
     factor = math.exp(theta)
@@ -69,7 +72,7 @@ def tilt(p: np.ndarray, q: np.ndarray, theta: float, work: np.ndarray) -> tuple[
     return log_scale, mean, variance
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def tilt_to(
     p: np.ndarray, q: np.ndarray, target: float, theta: float, work: np.ndarray
 ) -> tuple[float, float, float, float]:
@@ -93,7 +96,7 @@ def tilt_to(
     return used, log_scale, mean, variance
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def _four(p: np.ndarray, q: np.ndarray, n: int) -> tuple[float, float, float, float, float]:
     """The distribution of the sum of variables n to n + 3."""
     a0, a1, a2 = q[n] * q[n + 1], p[n] * q[n + 1] + q[n] * p[n + 1], p[n] * p[n + 1]
@@ -101,39 +104,39 @@ def _four(p: np.ndarray, q: np.ndarray, n: int) -> tuple[float, float, float, fl
     return a0 * b0, a0 * b1 + a1 * b0, a0 * b2 + a1 * b1 + a2 * b0, a1 * b2 + a2 * b1, a2 * b2
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _by_recursion(size: int, cutoff: float, work: np.ndarray, out: np.ndarray) -> tuple[int, int]:
     """Equation (10), four variables at a pass, dropping the negligible ends as it goes."""
-    p, q, old, new = work[0], work[1], work[2], work[3]
+    p, q = work[0], work[1]
     for n in range(size, size + 3):
         p[n], q[n] = 0.0, 1.0
-    zeros = load8(work[3], work.shape[1] - 8)
-    low = high = _PAD
-    old[low] = 1.0
+    # Each pass loads just what the last one stored, on cache lines; other loads would wait for the stores.
+    pmf, zeros = work[2, (64 - np.int64(work[2].ctypes.data) % 64) // 8 :], load8(work[3], 0)
+    store(pmf, 0, zeros)
+    pmf[0], low, high = 1.0, 0, 0
     for n in range(0, size, 4):
-        store(old, low - 8, zeros)
-        store(old, high + 1, zeros)
-        store(old, high + 9, zeros)
         c0, c1, c2, c3, c4 = _four(p, q, n)
-        high += 4
-        for k in range(low, high + 1, 8):
-            total = plus_product(plus_product(zeros, c0, load8(old, k)), c1, load8(old, k - 1))
-            total = plus_product(plus_product(total, c2, load8(old, k - 2)), c3, load8(old, k - 3))
-            store(new, k, plus_product(total, c4, load8(old, k - 4)))
-        old, new = new, old
-        if n % 32 == 28 or n + 4 >= size:
+        store(pmf, (high & -8) + 8, zeros)
+        high, before = high + 4, zeros
+        for k in range(low & -8, high + 1, 8):
+            now = load8(pmf, k)
+            even = plus_product(plus_product(zeros, c0, now), c2, shift2(before, now))
+            total = plus_product(plus_product(even, c4, shift4(before, now)), c1, shift1(before, now))
+            store(pmf, k, plus_product(total, c3, shift3(before, now)))
+            before = now
+        if n % 64 == 60 or n + 4 >= size:
             floor = cutoff if n + 4 >= size else cutoff * 1e-6
-            while old[low] < floor:
+            while pmf[low] < floor:
                 low += 1
-            while old[high] < floor:
+            while pmf[high] < floor:
                 high -= 1
-    source, target = old[low : high + 1], out[low - _PAD :]
+    source, target = pmf[low : high + 1], out[low:]
     for k in range(len(source)):
         target[k] = source[k]
-    return low - _PAD, high - _PAD
+    return low, high
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def _turn(real: float, imaginary: float, c: float, s: float) -> tuple[float, float]:
     """z (1 + c + i s), written so that rounding errors do not add up over many equal factors."""
     return (
@@ -142,7 +145,7 @@ def _turn(real: float, imaginary: float, c: float, s: float) -> tuple[float, flo
     )
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _by_fourier(
     size: int, mean: float, variance: float, work: np.ndarray, out: np.ndarray
 ) -> tuple[int, int]:
@@ -153,8 +156,8 @@ def _by_fourier(
         angle = 2 * math.pi * (j + 1) / period
         phase = 2 * math.pi * ((j + 1) * centre % period) / period
         table[j], table[32 + j] = -2 * math.sin(angle / 2) ** 2, math.sin(angle)
-        table[64 + j], table[96 + j], table[128 + j] = math.cos(phase), -math.sin(phase), 0.0
-    c, s, zeros = load32(table, 0), load32(table, 32), load32(table, 128)
+        table[64 + j], table[96 + j] = math.cos(phase), -math.sin(phase)
+    c, s, zeros = load32(table, 0), load32(table, 32), load32(work[3], 0)
     real, imaginary = load32(table, 64), load32(table, 96)
     for p in work[0, :size]:
         real, imaginary = _turn(real, imaginary, plus_product(zeros, p, c), plus_product(zeros, p, s))
@@ -171,7 +174,7 @@ def _by_fourier(
     return low, high
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def window(
     size: int, mean: float, variance: float, cutoff: float, work: np.ndarray, out: np.ndarray
 ) -> tuple[int, int]:
@@ -200,7 +203,7 @@ def log_probabilities(p: np.ndarray, q: np.ndarray, counts: np.ndarray) -> np.nd
     return result
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def draw_given_sum(
     p: np.ndarray,
     q: np.ndarray,
@@ -253,7 +256,7 @@ def draw_given_sums(p: np.ndarray, q: np.ndarray, counts: np.ndarray, stream: np
 def swap_given_sum(
     log_odds: np.ndarray, order: np.ndarray, count: int, swaps: int, stream: np.ndarray
 ) -> None:
-    """Metropolis swaps of a success with a failure. The first `count` entries of `order` are the successes."""
+    """Metropolis swaps of a success with a failure. The first `count` of `order` are the successes."""
     if 0 < count < len(order):
         for _ in range(swaps):
             one, zero = below(count, stream), count + below(len(order) - count + 1, stream)

@@ -20,7 +20,7 @@ _TRIES = 16  # of rejection sampling, before the counts are drawn directly
 
 
 class Groups(NamedTuple):
-    """Variables `bounds[g]` to `bounds[g + 1]` form group g. The other arrays are results and scratch space."""
+    """Variables `bounds[g]` to `bounds[g + 1]` form group g. The rest are results and scratch space."""
 
     p: np.ndarray
     q: np.ndarray
@@ -49,13 +49,13 @@ def new_groups(size: int, n_groups: int) -> Groups:
     return Groups(p, q, bounds, theta, box, moments, *tables, tilted, workspace(size))  # type: ignore[call-arg]
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def _members(groups: Groups, g: int) -> tuple[np.ndarray, np.ndarray]:
     start, stop = groups.bounds[g], groups.bounds[g + 1]
     return groups.p[start:stop], groups.q[start:stop]
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def _undo_tilt(groups: Groups, g: int) -> None:
     low, theta = groups.box[0, g], groups.theta[g]
     terms = groups.terms[g, low : groups.box[1, g] + 1]
@@ -63,7 +63,7 @@ def _undo_tilt(groups: Groups, g: int) -> None:
         terms[k] = -theta * (low + k)
 
 
-@kernel(lean=True)
+@kernel(inner=True, inline=True)
 def _open_box(groups: Groups, cutoff: float) -> float:
     """Find each tilted sum's probabilities. Returns the log of the tilts' normalising constants."""
     total = 0.0
@@ -79,7 +79,7 @@ def _open_box(groups: Groups, cutoff: float) -> float:
     return total
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _aim_at_support(groups: Groups, log_now: np.ndarray) -> bool:
     """Tilt all groups alike, to the nearest total that the reports allow. False if there is none."""
     p, q = groups.p[: groups.bounds[-1]], groups.q[: groups.bounds[-1]]
@@ -95,7 +95,7 @@ def _aim_at_support(groups: Groups, log_now: np.ndarray) -> bool:
     return target >= 0
 
 
-@kernel(lean=True)
+@kernel(inner=True, inline=True)
 def _holds_the_mass(groups: Groups, total: float, thorough: bool) -> bool:
     """Whether the twisted mass is inside the box, and where the sums' probabilities are accurate."""
     holds = True
@@ -109,7 +109,7 @@ def _holds_the_mass(groups: Groups, total: float, thorough: bool) -> bool:
     return holds
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _recentre(groups: Groups) -> bool:
     """Tilt each group to its twisted mean. False if they were all there already."""
     moved = False
@@ -121,7 +121,7 @@ def _recentre(groups: Groups) -> bool:
     return moved
 
 
-@kernel(lean=True)
+@kernel(inner=True, inline=True)
 def expectation(groups: Groups, twist: Twist, base: int, thorough: bool) -> float:
     """log E[ψ]. The search starts from the tilts in `groups`, and leaves the final tilts and box there.
 
@@ -133,7 +133,7 @@ def expectation(groups: Groups, twist: Twist, base: int, thorough: bool) -> floa
         for g in range(len(groups.theta)):
             groups.theta[g] = 0.0
     for attempt in range(1000):
-        log_scale = _open_box(groups, 1e-270 ** (1 / len(groups.theta)) if thorough else NEGLIGIBLE)
+        log_scale = _open_box(groups, 2.0 ** -(900 // len(groups.theta)) if thorough else NEGLIGIBLE)
         top = box_max(twist, base, groups.terms, groups.box)
         if top == -np.inf:
             if aimed or not _aim_at_support(groups, twist.log_now):
@@ -151,7 +151,7 @@ def expectation(groups: Groups, twist: Twist, base: int, thorough: bool) -> floa
     return result
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def proposal_tilt(groups: Groups, g: int) -> float:
     """After `expectation`: one more Newton step, to the tilt at which rejection sampling accepts most."""
     mean, variance, twisted = groups.moments[0, g], groups.moments[1, g], groups.moments[2, g]
@@ -159,7 +159,7 @@ def proposal_tilt(groups: Groups, g: int) -> float:
     return min(max(groups.theta[g] + step, -MAX_TILT), MAX_TILT)
 
 
-@kernel(lean=True)
+@kernel(inner=True, inline=True)
 def prepare(groups: Groups, twist: Twist, base: int) -> float:
     """Ready `draw` for the tilts and box in `groups`. Returns the log of the rejection sampler's bound."""
     for g in range(len(groups.theta)):
@@ -172,11 +172,11 @@ def prepare(groups: Groups, twist: Twist, base: int) -> float:
     return box_max(twist, base, groups.terms, groups.box)
 
 
-@kernel(lean=True)
+@kernel(inner=True, inline=True)
 def draw(
     groups: Groups, twist: Twist, base: int, bound: float, out: np.ndarray, stream: np.ndarray
 ) -> tuple[int, int]:
-    """Try to draw by rejection. Returns the total and the index in `log_future`, or -1 if every try failed."""
+    """Try to draw by rejection. Returns the total and the index in `log_future`, or -1 if all tries fail."""
     for _ in range(_TRIES):
         total, index, log_ratio = 0, base, -bound
         for g in range(len(groups.theta)):
@@ -189,11 +189,11 @@ def draw(
     return -1, -1
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def draw_by_counts(
     groups: Groups, twist: Twist, base: int, thorough: bool, out: np.ndarray, stream: np.ndarray
 ) -> tuple[int, int]:
-    """The paper's way: draw the counts jointly, then a conditional Bernoulli for each. It undoes `prepare`."""
+    """The paper's way: draw the counts jointly, then conditional Bernoullis. It undoes `prepare`."""
     expectation(groups, twist, base, thorough)
     box, total, index = groups.box, 0, base
     for g in range(len(groups.theta)):

@@ -52,6 +52,21 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     return types.none(array, types.intp, lanes), build
 
 
+def _shifter(places: int) -> Any:
+    def shift(typing: Any, before: Any, lanes: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            picks = list(range(lanes.width - places, 2 * lanes.width - places))
+            return builder.shuffle_vector(*values, ir.VectorType(ir.IntType(32), lanes.width)(picks))
+
+        return lanes(before, lanes), build
+
+    return intrinsic(shift)
+
+
+# The lanes moved up by so many places, with the last of `before` moved in.
+shift1, shift2, shift3, shift4 = map(_shifter, range(1, 5))
+
+
 def _operation(emit: Any) -> Any:
     """An operation on three doubles or `Lanes`. Doubles are repeated across the lanes of the others."""
 
@@ -129,9 +144,9 @@ _ROUND = 1.5 * 2.0**52  # adding this leaves the nearest integer in the lowest b
 _TAYLOR = (1 / 39916800, 1 / 3628800, 1 / 362880, 1 / 40320, 1 / 5040, 1 / 720, 1 / 120, 1 / 24, 1 / 6, 0.5)
 
 
-@kernel(inline=True)
+@kernel(inner=True, inline=True)
 def exp(x: float) -> float:
-    """e**x for x below 700, to about one unit in the last place; zero below -700. Unlike libm's, it vectorises."""
+    """e**x for x below 700, to rounding error; zero below -700. Unlike libm's, it vectorises."""
     rounded = x * 1.4426950408889634 + _ROUND
     n = rounded - _ROUND
     rest = minus_product(minus_product(x, n, 0.6931471803691238), n, 1.9082149292705877e-10)

@@ -39,7 +39,7 @@ def reweigh(log_weights: np.ndarray, log_factors: np.ndarray, weights: np.ndarra
 
 @kernel
 def resample(weights: np.ndarray, size: int, scheme: int, stream: np.ndarray) -> np.ndarray:
-    """Increasing indices, each expected `size` × its normalised weight times. A zero weight is never chosen."""
+    """Increasing indices, each expected `size` × its normalised weight times. Never one of weight zero."""
     points, span = np.empty(size), float(size)
     if scheme == MULTINOMIAL:  # sorted uniforms, from exponential spacings
         span = -math.log(1 - uniform(stream))

@@ -1,0 +1,1 @@
+"""Markov chains over parameters and hidden states: particle MCMC, and Gibbs samplers."""

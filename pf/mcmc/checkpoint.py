@@ -1,0 +1,130 @@
+"""Saving a fit so that it can be resumed: a NumPy `.npz` file of plain arrays, with a JSON header."""
+
+import dataclasses
+import hashlib
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from abm_models.support.errors import InputError
+from abm_models.support.files import atomic_path
+from abm_models.support.parameters import field_names
+from pf.mcmc.state import Chain, Fit, Tuning, joined
+
+FORMAT, FORMAT_VERSION = "pf checkpoint", 1
+
+
+def _pieces(value: Any) -> Iterator[bytes]:
+    """Bytes that describe a value alike in every process. Code is known only by its name."""
+    if isinstance(value, pd.DataFrame | pd.Series):
+        value = value.to_numpy()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        yield repr(value.shape).encode() + value.astype("<f8").tobytes()
+    elif isinstance(value, str | None | Real):
+        yield repr(
+            float(value) if isinstance(value, Real) else None if value is None else str(value)
+        ).encode()
+    elif isinstance(value, Mapping):
+        yield from _pieces(list(value.items()))
+    elif isinstance(value, list | tuple | range | np.ndarray):
+        yield b"["
+        for item in value.tolist() if isinstance(value, np.ndarray) and value.ndim else value:
+            yield from _pieces(item)
+        yield b"]"
+    elif hasattr(value, "adjacency"):  # a networkx graph
+        yield from _pieces([repr(edge) for edge in value.edges()])
+    elif hasattr(value, "dist"):  # a frozen scipy distribution
+        yield from _pieces([value.dist.name, value.args, value.kwds])
+    else:
+        yield getattr(value, "__name__", type(value).__name__).encode()
+        if not isinstance(value, type):
+            yield from _pieces([getattr(value, name) for name in field_names(value)])
+
+
+def fingerprints(parts: Mapping[str, Any]) -> dict[str, str]:
+    """A digest of each thing that the draws depend on."""
+    return {name: hashlib.sha256(b"\0".join(_pieces(part))).hexdigest()[:16] for name, part in parts.items()}
+
+
+def _split(record: Any, prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Put a record's arrays in `arrays`, and return its other fields."""
+    rest = {}
+    for name, value in vars(record).items():
+        if isinstance(value, np.ndarray):
+            arrays[f"{prefix}.{name}"] = value
+        elif name == "path":
+            arrays |= {f"{prefix}.path.{index}": array for index, array in enumerate(value)}
+            rest[name] = len(value)
+        else:
+            rest[name] = value.item() if isinstance(value, np.generic) else value
+    return rest
+
+
+def _rejoin(kind: Any, rest: dict[str, Any], prefix: str, arrays: Mapping[str, np.ndarray]) -> Any:
+    fields = {
+        f.name: rest[f.name] if f.name in rest else arrays[f"{prefix}.{f.name}"]
+        for f in dataclasses.fields(kind)
+    }
+    if "path" in fields:
+        fields["path"] = [arrays[f"{prefix}.path.{index}"] for index in range(fields["path"])]
+    return kind(**fields)
+
+
+def save(path: Path, fit: Fit, prints: Mapping[str, str]) -> None:
+    arrays: dict[str, Any] = {}
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "fingerprints": prints,
+        "entropy": fit.entropy,
+    }
+    header["tuning"] = _split(fit.tuning, "tuning", arrays)
+    header["chains"] = [_split(chain, f"chain{chain.index}", arrays) for chain in fit.chains]
+    for chain, rows in fit.members:
+        arrays |= {f"rows{chain.index}.{name}": block for name, block in joined(rows).items()}
+    with atomic_path(path) as temporary, open(temporary, "wb") as file:
+        np.savez(file, header=np.array(json.dumps(header)), **arrays)
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+        header = json.loads(str(archive["header"]))
+        if header["format"] != FORMAT:
+            raise ValueError
+        if header["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path} was saved by a newer polyabm; upgrade it to resume this fit")
+        return header, dict(archive)
+
+
+def load(path: Path, prints: Mapping[str, str]) -> Fit:
+    """The saved fit, provided that it is of the same things as `prints`."""
+    try:
+        header, arrays = _read(path)
+        if changed := [name for name, digest in prints.items() if header["fingerprints"].get(name) != digest]:
+            raise InputError(
+                f"{path} is the checkpoint of a fit with another {' and '.join(changed)}; repeat that fit's "
+                "arguments, or choose another path"
+            )
+        members = []
+        for index, rest in enumerate(header["chains"]):
+            prefix = f"rows{index}."
+            rows = {
+                name.removeprefix(prefix): [block]
+                for name, block in arrays.items()
+                if name.startswith(prefix)
+            }
+            members.append((_rejoin(Chain, rest, f"chain{index}", arrays), rows))
+        return Fit(header["entropy"], _rejoin(Tuning, header["tuning"], "tuning", arrays), members)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise InputError(
+            f"{path} is damaged, or is not a fit's checkpoint; choose another path, or delete it"
+        ) from None

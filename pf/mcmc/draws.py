@@ -1,0 +1,164 @@
+"""The draws of a fit, and what follows from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from abm_models.limits import check_limit
+from abm_models.simulator import Simulator
+from abm_models.support import pages
+from abm_models.support.errors import InputError, whole_number
+from abm_models.support.parallel import Seed, seed_sequence
+from abm_models.support.parameters import field_names, split_name, with_parameters
+from pf.flows.base import Problem
+from pf.flows.simulated import SimulatorProblem
+from pf.mcmc.samplers import Sampler
+from pf.mcmc.state import Fit, joined
+from pf.particles import each, take
+from pf.settings import at_values
+
+_ADVICE = "Convergence is not judged here: pass these draws to polyabm.as_posterior for that."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws:
+    """Draws from the posterior. Arrays begin with (chain, draw), except for the occupancy's mean and sd.
+
+    `polyabm.as_posterior(draws)` adds diagnostics, a summary, a file and a report.
+    """
+
+    parameters: dict[str, np.ndarray]
+    log_likelihood: (
+        np.ndarray
+    )  # the filter's estimate; for a Gibbs sampler, that of the states and data together
+    log_prior: np.ndarray
+    acceptance_rate: np.ndarray  # since the draw before
+    final_states: Any  # a model's last occupancy, flat over its states, or a simulator's last state
+    population: np.ndarray | None  # (chain, draw, time[, kind])
+    occupancy_mean: np.ndarray | None  # (time, state)
+    occupancy_sd: np.ndarray | None
+    sampler: str
+    exact: bool
+    settings: dict[str, Any]  # as warm-up left them
+    cpu_seconds: float  # all chains, after warm-up
+    notes: tuple[str, ...]
+    interrupted: bool
+    fixed: dict[str, float]  # parameters that were set, and have no prior
+    _problem: Problem = field(repr=False)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The parameters, with one row for each draw."""
+        index = pd.MultiIndex.from_product(map(range, self.log_likelihood.shape), names=["chain", "draw"])
+        return pd.DataFrame({name: draws.ravel() for name, draws in self.parameters.items()}, index=index)
+
+    def forecast(self, steps: int, seed: Seed = None) -> np.ndarray:
+        """A simulator's predicted observations at the next `steps` times: (chain, draw, step, ...).
+
+        Each draw runs on from its own last state with its own parameters. For a `Model`, use
+        `polyabm.forecast`.
+        """
+        if not isinstance(self._problem.model, Simulator):
+            raise InputError(
+                "forecast a Model with polyabm.forecast(polyabm.as_posterior(draws), model, steps)"
+            )
+        if self.final_states is None:
+            raise InputError("a forecast needs the last states; fit with states=True")
+        steps, rng = whole_number("steps", steps, 1), np.random.default_rng(seed_sequence(seed))
+        check_limit(
+            "memory_bytes", 150.0 * steps * self.log_likelihood.size, "the forecast", "use fewer steps"
+        )
+        finals = each(lambda array: array.reshape(-1, *array.shape[2:]), self.final_states)
+        now, futures = self._problem.n_times - 1, []
+        for row in range(self.log_likelihood.size):
+            values = {name: float(draws.flat[row]) for name, draws in self.parameters.items()}
+            model, states = at_values(self._problem, self.fixed | values)[0], take(finals, [row])
+            for time in range(now, now + steps):
+                states = model.step(states, time, rng)
+                futures.append(np.array(model.observe(states, time + 1, rng))[0])
+        return np.reshape(futures, (*self.log_likelihood.shape, steps, *futures[0].shape))
+
+    def _table(self) -> pd.DataFrame:
+        frame = self.to_frame()
+        return pd.DataFrame(
+            {"mean": frame.mean(), "sd": frame.std(), "5%": frame.quantile(0.05), "95%": frame.quantile(0.95)}
+        )
+
+    def _headline(self) -> str:
+        chains, draws = self.log_likelihood.shape
+        return f"{self.sampler}: {chains} chains of {draws:,} draws" + ", interrupted" * self.interrupted
+
+    def __repr__(self) -> str:
+        return "\n".join([self._headline(), self._table().to_string(), *self.notes, _ADVICE])
+
+    def _repr_html_(self) -> str:
+        blocks = [pages.paragraph(self._headline()), pages.table(self._table())]
+        return pages.fragment([*blocks, pages.bullets([*self.notes, _ADVICE])])
+
+
+def count_draws(fit: Fit) -> int:
+    """The number that every chain has kept."""
+    return min(sum(map(len, rows.get("log_prior", []))) for _, rows in fit.members)
+
+
+def gather(
+    sampler: Sampler, fit: Fit, n_draws: int, settings: dict[str, Any], notes: list[str], interrupted: bool
+) -> Draws:
+    """The first `n_draws` of each chain."""
+    records, problem = [joined(rows) for _, rows in fit.members], sampler.problem
+    kept = {name: np.stack([record[name][:n_draws] for record in records]) for name in records[0]}
+    final = mean = sd = None
+    if sampler.states and isinstance(problem, SimulatorProblem):
+        arrays = (kept[f"final{index}"] for index in range(len(kept)))
+        final = each(lambda _: next(arrays), problem.example)
+    elif sampler.states:
+        final = problem.occupancy(kept["final0"])
+        mean, squares = sum(chain.sums for chain in fit.chains) / sum(
+            len(record["log_prior"]) for record in records
+        )
+        sd = np.sqrt(np.maximum(squares - mean**2, 0))
+    return Draws(
+        {name: kept["parameters"][:, :, index] for index, name in enumerate(sampler.unknowns.names)},
+        kept["log_likelihood"],
+        kept["log_prior"],
+        kept["acceptance_rate"],
+        final,
+        kept.get("population"),
+        mean,
+        sd,
+        sampler.name,
+        sampler.exact,
+        settings,
+        sum(chain.cpu_seconds for chain in fit.chains),
+        tuple(notes),
+        interrupted,
+        dict(sampler.unknowns.fixed),
+        problem,
+    )
+
+
+def reproduction_numbers(model: Any, posterior: Any, level: float = 0.95, draws: int = 2000) -> pd.DataFrame:
+    """Each agent's λ / γ: its posterior median and central interval, from at most `draws` draws.
+
+    `posterior` is the result of a fit of this SIS or SIR model, by any method.
+    """
+    if not hasattr(model, "reproduction_numbers") or not isinstance(
+        getattr(posterior, "parameters", None), Mapping
+    ):
+        raise InputError("reproduction_numbers takes an SIS or SIR model, and then the result of fitting it")
+    if not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, not {level!r}")
+    own = {n: np.ravel(v) for n, v in posterior.parameters.items() if split_name(n)[0] in field_names(model)}
+    available = min(map(len, own.values()), default=1)
+    rows = np.unique(np.linspace(0, available - 1, whole_number("draws", draws, 1)).astype(int))
+    check_limit(
+        "memory_bytes", 24.0 * len(rows) * model.n_agents, "the reproduction numbers", "use fewer draws"
+    )
+    numbers = [
+        with_parameters(model, {n: v[row] for n, v in own.items()}).reproduction_numbers() for row in rows
+    ]
+    lower, median, upper = np.quantile(numbers, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    index = pd.Index(model.agents or range(model.n_agents), name="agent")
+    return pd.DataFrame({"lower": lower, "median": median, "upper": upper}, index=index)

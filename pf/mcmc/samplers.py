@@ -1,0 +1,279 @@
+"""One iteration of each sampler. Both leave the exact posterior of parameters and states invariant."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from abm_models.limits import get_limit
+from abm_models.support.errors import InputError, LimitError
+from pf import static
+from pf.choice import choose, log_likelihoods
+from pf.flows.base import Problem
+from pf.flows.epidemic import EpidemicProblem, rates_of
+from pf.flows.survey import SurveyedProblem
+from pf.kernels import gibbs
+from pf.kernels.stream import new_stream
+from pf.mcmc import proposals
+from pf.mcmc.state import Chain, Tuning
+from pf.mcmc.unknowns import Unknowns
+from pf.particles import Genealogy, arrays_of, take
+from pf.run import explain_zero
+from pf.settings import Settings, at_values
+from pf.smc import sweep
+
+POOLED_STAGE = 2  # from this stage of warm-up on, the chains share the shape of their proposals
+_FEWEST_PARTICLES, _MOST_PARTICLES = 16, 20_000
+_PATIENCE = 20  # rejections in a row, after which warm-up draws the current estimate again
+Evaluation = tuple[float, Callable[[], list[np.ndarray]]]  # a log-likelihood, and a way to get its path
+
+
+class Sampler(ABC):
+    """A problem, its unknowns and a filter. It holds nothing that changes, so chains can share it."""
+
+    name: str
+    exact = True
+    pools = False  # whether the chains' draws show the shape that proposals should have
+
+    def __init__(self, problem: Problem, unknowns: Unknowns, settings: Settings, states: bool) -> None:
+        self.problem, self.unknowns, self.settings, self.states = problem, unknowns, settings, states
+
+    def filter_of(self, tuning: Tuning) -> Settings:
+        return replace(self.settings, method=tuning.method, n_particles=tuning.n_particles)
+
+    @contextmanager
+    def _at(self, free: np.ndarray) -> Iterator[dict[str, float]]:
+        """The parameters' values, which any error in the model then names."""
+        values = self.unknowns.values(free)
+        try:
+            yield values
+        except InputError as error:
+            if isinstance(error, LimitError) or not values:
+                raise
+            point = ", ".join(f"{name}={value:.6g}" for name, value in values.items())
+            raise type(error)(f"at {point}: {error} (or narrow the priors to exclude such values)") from error
+
+    def estimate(
+        self, free: np.ndarray, tuning: Tuning, rng: np.random.Generator, floor: float = -math.inf
+    ) -> Evaluation:
+        """Run the filter. It may give up on a log-likelihood below `floor`."""
+        settings, genealogy, last = self.filter_of(tuning), Genealogy(), [None]
+        whole = isinstance(self.problem, SurveyedProblem)
+        watch = genealogy.add if whole else lambda states, *_: last.__setitem__(0, states)
+        with self._at(free) as values:
+            flow = settings.flow(self.problem, values)
+            result = sweep(self.problem, flow, settings, rng, watch if self.states else None, floor)
+
+        def path() -> list[np.ndarray]:
+            if not self.states:
+                return []
+            row = rng.choice(len(result.weights), 1, p=result.weights)
+            return [array[0] for array in arrays_of(genealogy.paths(row) if whole else take(last[0], row))]
+
+        return result.log_likelihood, path
+
+    def first_tuning(self, rng: np.random.Generator) -> Tuning:
+        with self._at(self.unknowns.centre) as values:
+            settings, reason = choose(self.problem, self.settings, values, rng, by_cost=True)
+        return Tuning(settings.method, reason, settings.n_particles, noise=1.0 * self.pools)
+
+    def start(self, index: int, tuning: Tuning, rng: np.random.Generator) -> Chain:
+        """The best of a few scattered points. If all have no likelihood, come closer, and add particles."""
+        unknowns = self.unknowns
+        for reach, more in ((1, 1), (1, 1), (0.3, 4), (0.1, 16), (0, 16)):
+            trial = replace(
+                tuning,
+                n_particles=max(min(more * tuning.n_particles, self.most_particles), tuning.n_particles),
+            )
+            points = [unknowns.scattered(reach, rng) for _ in range(3)]
+            tried = [
+                (free, prior, *self.estimate(free, trial, rng))
+                for free in points
+                if (prior := unknowns.log_prior(free)) > -math.inf
+            ]
+            if tried and (best := max(tried, key=lambda point: point[1] + point[2]))[2] > -math.inf:
+                factor = np.diag(
+                    0.3 * np.minimum(unknowns.spread, 2) / math.sqrt(max(len(unknowns.names), 1))
+                )
+                return Chain(index, *best[:3], best[3](), factor)
+        values, settings = unknowns.values(unknowns.centre), self.filter_of(trial)
+        time = sweep(self.problem, settings.flow(self.problem, values), settings, rng).zero_at
+        why = (
+            "the estimate is nearly always zero"
+            if time is None
+            else explain_zero(self.problem, settings, values, time)
+        )
+        raise InputError(
+            f"no chain can start near the model's values, where {why}; check those values and the data"
+        )
+
+    @property
+    def most_particles(self) -> int:
+        return int(
+            min(_MOST_PARTICLES, 1 + get_limit("memory_bytes") / 16 / (self.problem.particle_bytes + 80))
+        )
+
+    def _metropolis(
+        self,
+        chain: Chain,
+        tuning: Tuning,
+        evaluate: Callable[[np.ndarray, float], Evaluation],
+        age: int | None,
+        rng: np.random.Generator,
+    ) -> tuple[bool, bool]:
+        """Update the parameters; `age` counts the steps of adaptation, if any. Returns (accepted, leapt)."""
+        free, log_hastings, z = proposals.propose(chain, tuning, rng)
+        log_prior, accepted = self.unknowns.log_prior(free), False
+        if log_prior > -math.inf:
+            needed = chain.log_likelihood + chain.log_prior - log_prior - log_hastings - rng.exponential()
+            log_likelihood, path = evaluate(free, needed)
+            if accepted := log_likelihood > needed:
+                chain.free, chain.log_prior, chain.log_likelihood, chain.path = (
+                    free,
+                    log_prior,
+                    log_likelihood,
+                    path(),
+                )
+        if age is not None and z is not None and len(z):
+            surplus = accepted - proposals.target_acceptance(len(z), tuning.noise)
+            chain.factor = proposals.adapted(
+                chain.factor, z, surplus, age, self.pools and tuning.stage >= POOLED_STAGE
+            )
+        return accepted, z is None
+
+    @abstractmethod
+    def step(
+        self, chain: Chain, tuning: Tuning, age: int | None, rng: np.random.Generator
+    ) -> tuple[float, bool]:
+        """One iteration, in place. Returns the share of proposals accepted, and whether it was a leap."""
+
+    def measure_noise(self, chain: Chain, tuning: Tuning, rng: np.random.Generator) -> float:
+        """The variance of the log-likelihood at the chain's point."""
+        return 0.0
+
+    def retune(self, tuning: Tuning, chains: list[Chain], last: bool, rng: np.random.Generator) -> Tuning:
+        """The filter for the next stage."""
+        return tuning
+
+
+class Marginal(Sampler):
+    """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010)."""
+
+    name, pools = "particle marginal Metropolis-Hastings", True
+    tunes_particles = False
+
+    def step(
+        self, chain: Chain, tuning: Tuning, age: int | None, rng: np.random.Generator
+    ) -> tuple[float, bool]:
+        # Warm-up need not be exact, and should not be held up by one lucky estimate.
+        if age is not None and (age == 0 or chain.rejections >= _PATIENCE):
+            (log_likelihood, path), chain.rejections = self.estimate(chain.free, tuning, rng), 0
+            if log_likelihood > -math.inf:
+                chain.log_likelihood, chain.path = log_likelihood, path()
+        accepted, leapt = self._metropolis(
+            chain, tuning, lambda free, floor: self.estimate(free, tuning, rng, floor), age, rng
+        )
+        chain.rejections = 0 if accepted else chain.rejections + 1
+        return accepted, leapt
+
+    def measure_noise(self, chain: Chain, tuning: Tuning, rng: np.random.Generator) -> float:
+        with self._at(chain.free) as values:
+            estimates = log_likelihoods(self.problem, self.filter_of(tuning), values, 12, rng)
+        finite = estimates[np.isfinite(estimates)]
+        return float(finite.var(ddof=1) + len(estimates) / len(finite) - 1) if len(finite) > 1 else 100.0
+
+    def retune(self, tuning: Tuning, chains: list[Chain], last: bool, rng: np.random.Generator) -> Tuning:
+        """Aim at a variance of 1, where the cost of an effective draw is near its least."""
+        noise = float(np.median([chain.noise for chain in chains]))
+        tuning = replace(tuning, noise=noise)
+        if tuning.stage == POOLED_STAGE and self.settings.method == "auto":
+            with self._at(
+                max(chains, key=lambda chain: chain.log_likelihood + chain.log_prior).free
+            ) as values:
+                settings, reason = choose(
+                    self.problem, replace(self.filter_of(tuning), method="auto"), values, rng, True
+                )
+            if settings.method != tuning.method:
+                return replace(tuning, method=settings.method, reason=reason)
+        if last or not self.tunes_particles:
+            return tuning
+        growth = np.clip(noise, 0.25, 2 if tuning.stage == 1 else 6)  # early points are poor, and so noisy
+        n = int(np.clip(math.ceil(tuning.n_particles * growth), _FEWEST_PARTICLES, self.most_particles))
+        return replace(tuning, n_particles=n, noise=noise * tuning.n_particles / n)
+
+
+class Approximate(Sampler):
+    """Metropolis-Hastings on the static model's translated-Poisson likelihood."""
+
+    name, exact, pools = "Metropolis-Hastings with the translated-Poisson likelihood", False, True
+
+    def estimate(
+        self, free: np.ndarray, tuning: Tuning, rng: np.random.Generator, floor: float = -math.inf
+    ) -> Evaluation:
+        with self._at(free) as values:
+            return static.approximate_log_likelihood(static.as_static(self.problem), values), list
+
+    def first_tuning(self, rng: np.random.Generator) -> Tuning:
+        return Tuning("auxiliary", "as asked", 1)
+
+    def step(
+        self, chain: Chain, tuning: Tuning, age: int | None, rng: np.random.Generator
+    ) -> tuple[float, bool]:
+        return self._metropolis(chain, tuning, lambda free, _: self.estimate(free, tuning, rng), age, rng)
+
+
+class Augmented(Sampler):
+    """Gibbs sampling: the history given the parameters, then Metropolis steps on them given the history.
+
+    A chain's `log_likelihood` is that of the history and the reports together.
+    """
+
+    problem: EpidemicProblem
+
+    def __init__(
+        self, problem: EpidemicProblem, unknowns: Unknowns, block_size: int | None, swaps: bool
+    ) -> None:
+        super().__init__(problem, unknowns, Settings("auxiliary", 64), states=True)
+        self.block_size, self.swaps = block_size, swaps
+        self.name = "Gibbs sampler (" + (f"blocks of {block_size}" if block_size else "single sites")
+        self.name += ", and swaps)" if swaps else ")"
+
+    def law(self, free: np.ndarray) -> gibbs.Law:
+        with self._at(free) as values:
+            model, noise = at_values(self.problem, values)
+            rates = rates_of(model)
+            return gibbs.Law(rates.initial, self.problem.dynamics(rates)[1], self.problem.log_reports(noise))
+
+    def _scan(self, history: gibbs.History, law: gibbs.Law, rng: np.random.Generator) -> None:
+        stream, size = new_stream(rng), self.block_size
+        if self.swaps and rng.random() < 0.5:
+            gibbs.swap_scan(history, law, stream)
+            return
+        if size is None:
+            gibbs.single_site_scan(history, law, stream)
+            if not self.problem.immune:
+                return
+        # In SIR, single sites cannot turn "never infected" into "infected at the start and then recovered".
+        order = rng.permutation(self.problem.size)
+        for start in range(0, len(order), size or 1):
+            gibbs.block_update(history, law, order[start : start + (size or 1)], stream)
+
+    def step(
+        self, chain: Chain, tuning: Tuning, age: int | None, rng: np.random.Generator
+    ) -> tuple[float, bool]:
+        law = self.law(chain.free)
+        history = gibbs.new_history(chain.path[0], law.dynamics)
+        self._scan(history, law, rng)
+        chain.path, chain.log_likelihood = [history.x], gibbs.log_joint(history, law)
+
+        def evaluate(free: np.ndarray, _: float) -> Any:
+            return gibbs.log_joint(history, self.law(free)), lambda: chain.path
+
+        steps = len(chain.free)
+        ages = [None if age is None else chain.iteration * steps + step for step in range(steps)]
+        accepted = [self._metropolis(chain, tuning, evaluate, each, rng)[0] for each in ages]
+        return (float(np.mean(accepted)) if accepted else 1.0), False

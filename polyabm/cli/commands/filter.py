@@ -1,0 +1,115 @@
+"""Estimate the log-likelihood, and the hidden states, with a particle filter."""
+
+import argparse
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+import pf
+from abm_models import Model
+from abm_models.reading import write_table
+from abm_models.support import pages
+from abm_models.support.errors import InputError
+from pf.flows.backward import BACKWARD_FILTERS
+from pf.kernels.weights import SCHEMES
+from pf.run import Run
+from pf.settings import METHODS
+from polyabm.cli import options
+
+_FILTER_OPTIONS = (
+    "method",
+    "n_particles",
+    "resampling",
+    "ess_threshold",
+    "backward",
+    "clusters",
+    "max_tries",
+)
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be NAME=NUMBER, such as rho=0.8") from None
+
+
+def add_filter_options(parser: argparse.ArgumentParser, particles: str) -> None:
+    """The options that `fit` shares. `particles` describes the default number."""
+    parser.add_argument(
+        "--set", type=_assignment, action="append", metavar="NAME=X", help="a parameter's value; repeatable"
+    )
+    add = parser.add_argument_group("the filter").add_argument
+    add("--method", choices=METHODS, help="default: auto")
+    add("--particles", type=options.positive, dest="n_particles", metavar="P", help=f"default: {particles}")
+    add("--resampling", choices=SCHEMES, help="default: systematic")
+    add("--ess-threshold", type=float, metavar="SHARE", help="resample below this share (default: 0.5)")
+    add("--backward", choices=BACKWARD_FILTERS, help="the controlled filter's guide (default: auto)")
+    add("--clusters", type=options.positive, help="of similar agents, in that guide")
+    add("--max-tries", type=options.positive, help="the alive filter's cap at each time")
+
+
+def filter_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that were given."""
+    return {
+        name: getattr(arguments, name) for name in _FILTER_OPTIONS if getattr(arguments, name) is not None
+    }
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_inputs(parser)
+    add = parser.add_argument
+    add("--out", metavar="FILE.csv", help="write the increments and sample sizes by time")
+    add("--states", metavar="FILE.csv", help="write the filtered and smoothed mean occupancies")
+    add("--report", metavar="FILE.html", help="write a page with the plots")
+    add("--repeats", type=options.positive, help="also pool this many runs, for a standard error")
+    add_filter_options(parser, "512")
+    options.add_seed(parser)
+    options.add_workers(parser)
+
+
+def _blocks(run: Run, pooled: Any) -> Iterator[str]:
+    yield pages.facts(run.facts())
+    yield pages.picture(run.plot(), "The filter's estimates and sample sizes over time")
+    if pooled is not None:
+        yield from (pages.heading("Pooled runs"), pages.facts(pooled.facts()))
+    yield pages.folded("By time", pages.table(run.to_frame()))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    out, states, report = (
+        None if path is None else options.output(arguments, path)
+        for path in (arguments.out, arguments.states, arguments.report)
+    )
+    inputs, values = options.read_inputs(arguments), dict(arguments.set or ())
+    if states is not None and not isinstance(inputs.model, Model):
+        raise InputError("--states needs a model with named states; for a simulator, use pf.filter in Python")
+    given = filter_options(arguments) | {"steps": inputs.steps, "parameters": values, "seed": arguments.seed}
+    result, pooled = pf.filter(inputs.model, inputs.observations, **given), None
+    options.say(arguments, result)
+    if (arguments.repeats or 1) > 1:
+        pool: Any = pf.replicate if states is None or result.failure is not None else pf.smooth
+        given |= {"method": result.method, "jobs": arguments.jobs, "progress": options.progress(arguments)}
+        if result.method != "alive":
+            given.pop("max_tries", None)
+        with options.executor(arguments) as executor:
+            pooled = pool(inputs.model, inputs.observations, arguments.repeats, executor=executor, **given)
+        options.say(arguments, f"\npooled\n{pooled}")
+    if out is not None:
+        write_table(result.to_frame().reset_index(), out)
+    if report is not None:
+        pages.write_page(report, "Particle filter", _blocks(result, pooled), type(inputs.model).__name__)
+    if states is not None:
+        columns = {
+            "filtered": result.filtered(),
+            "smoothed": result.smoothed() if pooled is None else pooled.mean,
+        }
+        if pooled is not None:
+            columns["smoothed_error"] = pooled.error
+        write_table(
+            pd.DataFrame({name: part.to_series() for name, part in columns.items()}).reset_index(), states
+        )
+    if written := [str(path) for path in (out, states, report) if path is not None]:
+        options.say(arguments, "Wrote " + ", ".join(written))

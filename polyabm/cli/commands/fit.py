@@ -1,0 +1,65 @@
+"""Fit the parameters that have priors, by particle MCMC or Gibbs sampling.
+
+Ctrl-C saves the draws so far. With --checkpoint, the same command then carries on where it stopped.
+"""
+
+import argparse
+from functools import partial
+
+import polyabm
+from abm_models.support.errors import InputError
+from polyabm.cli import options, results
+from polyabm.cli.commands.filter import add_filter_options, filter_options
+
+_PASSED_ON = ("chains", "draws", "warmup", "thin", "seed", "jobs")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_inputs(parser)
+    add = parser.add_argument
+    add("--out", metavar="FILE.nc", required=True, help="where to save the posterior")
+    add("--report", metavar="FILE.html", help="also write the report")
+    add("--chains", type=options.positive, help="default: 4")
+    add("--draws", type=options.positive, help="kept draws for each chain (default: 1000)")
+    add("--warmup", type=options.natural, help="iterations of warm-up (default: automatic)")
+    add("--thin", type=options.positive, help="iterations for each kept draw (default: automatic)")
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
+    add("--no-states", action="store_true", help="keep only the parameters")
+    add("--gibbs", choices=("block", "single-site"), help="use this Gibbs sampler in place of particle MCMC")
+    add_filter_options(parser, "tuned in warm-up")
+    options.add_seed(parser)
+    options.add_workers(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    out = options.output(arguments, arguments.out)
+    report, checkpoint = (
+        None if path is None else options.output(arguments, path)
+        for path in (arguments.report, arguments.checkpoint)
+    )
+    inputs, values = options.read_inputs(arguments), dict(arguments.set or ())
+    given = filter_options(arguments) | ({"states": False} if arguments.no_states else {})
+    if arguments.gibbs is not None:
+        if given:
+            raise InputError(
+                "--gibbs uses no filter and always keeps the states; drop the other options of those"
+            )
+        given = {"sampler": "gibbs", "update": arguments.gibbs}
+    elif not inputs.priors:
+        raise InputError(
+            f"{inputs.file.path} has nothing to fit; add a [priors] table, or use polyabm filter"
+        )
+    given |= {name: getattr(arguments, name) for name in _PASSED_ON if getattr(arguments, name) is not None}
+    given |= {"steps": inputs.steps, "parameters": values, "progress": options.progress(arguments)}
+    with options.executor(arguments) as executor:
+        fit = partial(
+            polyabm.fit,
+            inputs.model,
+            inputs.observations,
+            inputs.priors,
+            checkpoint=checkpoint,
+            executor=executor,
+            **given,
+        )
+        posterior = results.run_and_save(arguments, fit, out)
+    results.tell(arguments, posterior, [out] if report is None else [out, posterior.report(report)])
