@@ -33,6 +33,14 @@ class RuleTable:
         readings[:, :-1] = np.minimum((self.structure.forms @ occupancy.T).T, self.top)
         return self.base + (readings[:, self.structure.form_of] * self.stride).sum(axis=2)
 
+    def clipped(self, states: np.ndarray, sensed: np.ndarray) -> np.ndarray:
+        """Readings (n, K) of the given states, cut off where the table ends."""
+        return np.minimum(sensed, np.append(self.top, 0)[self.structure.form_of[states]])
+
+    def rows_of(self, states: np.ndarray, sensed: np.ndarray) -> np.ndarray:
+        """The rows of the given states, at readings (n, K)."""
+        return self.base[states] + (self.clipped(states, sensed) * self.stride[states]).sum(axis=1)
+
     def blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """The first row of each set of states that behave alike, and the set that each state is in."""
         return np.unique(self.base, return_inverse=True)

@@ -18,3 +18,8 @@ def pack(wide: tuple[str, ...] = (), **columns: Any) -> np.ndarray:
     for name, array in arrays.items():
         records[name] = array
     return records
+
+
+def range_starts(owner: np.ndarray, n: int) -> np.ndarray:
+    """Where the items of each of n owners begin once they are sorted by owner, and where the last ones end."""
+    return np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=n))])

@@ -16,8 +16,24 @@ def _folder_digest(folder: Path) -> str:
     return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()[:8]
 
 
+def _compiled_once(dispatcher: Any) -> Any:
+    """Widen whole-number arguments to 64 bits. Numba would compile again for each width and each literal."""
+    resolve = dispatcher.get_call_template
+
+    def widened(arguments: Any, keywords: Any) -> Any:
+        kinds = map(numba.types.unliteral, arguments)
+        return resolve([numba.int64 if isinstance(k, numba.types.Integer) else k for k in kinds], keywords)
+
+    dispatcher.get_call_template = widened
+    return dispatcher
+
+
 def kernel(
-    function: Callable[..., Any] | None = None, *, lean: bool = False, inline: bool = False, inner: bool = False
+    function: Callable[..., Any] | None = None,
+    *,
+    lean: bool = False,
+    inline: bool = False,
+    inner: bool = False,
 ) -> Any:
     """Compile with numba, as `@kernel` or `@kernel(...)`.
 
@@ -37,7 +53,7 @@ def kernel(
     if inline:
         options["forceinline"] = True
     if inner:
-        return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
+        return _compiled_once(numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
     function.__qualname__ += "_" + _folder_digest(Path(inspect.getfile(function)).parent)
     try:
         return numba.njit(cache=True, **options)(function)

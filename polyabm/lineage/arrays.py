@@ -1,13 +1,15 @@
 """The arrays that the lineage kernels work on. Ranges are stored as starts: item i ends where i + 1 begins."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
 
+from polyabm.bundle import Bundle
 from polyabm.problem import Problem, Weights
 from polyabm.problem.tallies import NO_TABLE
-from polyabm.records import pack, record_type
+from polyabm.records import pack, range_starts, record_type
 
 NOBODY = ROOT = NO_ACTION = NO_SOURCE = -1
 ORPHAN = -2
@@ -16,28 +18,41 @@ MOVE_BUDGET = 20_000
 
 NOW = record_type(
     f8="log_p log_q",  # of the move in hand: the change in log weight, and log(reverse / forward proposal)
-    i8="violation work steps n_states n_actions n_forms n_entries fermionic "
-    "n_living n_roots n_free first_free n_edits queue_end budget failed anchors_made anchors_broken",
+    i8="violation work n_living n_roots n_free first_free n_edits queue_end budget failed anchor_broken "
+    "guarded intruded",  # the cell being visited; whether the move entered an anchor or changed that cell
 )
 # `pins` counts the children that are, or lead to, an agent in an anchored cell: one that must be occupied.
 NODE = record_type(i4="cell action parent child sibling next previous pins anchored living_at root_at")
-CELL = record_type(f4="guide alpha beta", i4="occupancy row first lower upper state time members source")
+CELL = record_type(f4="guide", i4="occupancy lower upper state time members source")
+SPOT = record_type(
+    i4="row first"
+)  # the part of a cell that its neighbours read: its rule, and its first agent
 EDIT = record_type(i4="kind node value")
 STEP = record_type(i4="entry node")
 
 
-class Forest(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Forest(Bundle):
     """One chain's forest, with the tables that drive it."""
 
+    steps: int
+    n_states: int
+    n_actions: int
+    n_forms: int
+    n_entries: int
+    fermionic: int
     now: Any  # one record of scalars
     nodes: Any
     cells: Any
+    spots: Any
     readings: Any  # (T × forms): what is sensed
     tallies: Any  # the observations' running counts, then the quotas'
     living: Any  # the nodes in use
     roots: Any
     journal: Any  # edits since the last commit
     queue: Any  # scratch: nodes, in breadth-first order
+    crowd: Any  # scratch: the agents of the cell being visited
+    beta: Any  # scratch: a bridge's forward weight for each cell
     line: Any  # scratch: a line of ancestors
     options: Any  # scratch: weights to draw from
     states: Any  # ranges in `seen` and `entries`
@@ -52,12 +67,9 @@ class Forest(NamedTuple):
     pools: Any  # ranges in `sources` within which a root may move; the first holds the free ones
     rule: Any  # (rows × A)
     likelihood: Any
+    alpha: Any  # guide (cells): the weight of all pasts of a new agent
     reach: Any  # guide (T × S × A): the weight of all futures that begin with an action
     siblings: Any  # guide (T × entries): the same, leaving out the entry's own child
-
-
-def _starts(owner: np.ndarray, n: int) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=n))])
 
 
 def _sensing(problem: Problem) -> dict[str, np.ndarray]:
@@ -68,9 +80,9 @@ def _sensing(problem: Problem) -> dict[str, np.ndarray]:
     counted = problem.structure.forms.T.tocsr().tocoo()
     watched = np.isin(counted.col, form)
     return {
-        "seen_starts": _starts(counted.row[watched], problem.layout.n_states),
+        "seen_starts": range_starts(counted.row[watched], problem.layout.n_states),
         "seen": pack(form=counted.col[watched], weight=counted.data[watched]),
-        "forms": pack(top=np.append(table.top, 0), watchers=_starts(form, n_forms)),
+        "forms": pack(top=np.append(table.top, 0), watchers=range_starts(form, n_forms)),
         "watchers": pack(state=watcher[order], stride=table.stride[watcher, sensor][order]),
     }
 
@@ -90,11 +102,11 @@ def _family(problem: Problem) -> dict[str, np.ndarray]:
     twins.data = gammaln(twins.data + 1)
     return {
         "keys": keys,
-        "entry_starts": _starts(child, n_states),
+        "entry_starts": range_starts(child, n_states),
         "acts": pack(
             signature=np.append(signature, -1),
             log_twins=np.append(twins.sum(axis=1), 0),
-            children=_starts(parent * n_actions + action, n_states * n_actions),
+            children=range_starts(parent * n_actions + action, n_states * n_actions),
             wide=("signature",),
         ),
         "children": pack(state=child, entry=np.argsort(order)),
@@ -106,11 +118,13 @@ def _observing(problem: Problem) -> dict[str, np.ndarray]:
     layout, tallies, sources = problem.layout, problem.tallies, problem.sources
     entries = tallies.forms.T.tocsr().tocoo()
     cell = layout.cell_of(entries.row)
-    action = np.where(entries.row < layout.n_cells, NO_ACTION, (entries.row - layout.n_cells) % layout.n_actions)
+    action = np.where(
+        entries.row < layout.n_cells, NO_ACTION, (entries.row - layout.n_cells) % layout.n_actions
+    )
     order = np.argsort(cell, kind="stable")
     lower = np.concatenate([tallies.lower, sources.quota_lower])
     return {
-        "member_starts": _starts(cell, layout.n_cells),
+        "member_starts": range_starts(cell, layout.n_cells),
         "members": pack(tally=entries.col[order], weight=entries.data[order], action=action[order]),
         "tallies": pack(
             value=np.zeros_like(lower),
@@ -136,15 +150,14 @@ def empty_forest(problem: Problem) -> Forest:
     sensing, family, observing = _sensing(problem), _family(problem), _observing(problem)
     order, pool = source_order(problem)
     cells = np.zeros(layout.n_cells + 1, CELL)
-    cells["members"], cells["first"], cells["source"] = observing["member_starts"], NOBODY, NO_SOURCE
+    cells["members"], cells["source"] = observing["member_starts"], NO_SOURCE
     real = cells[:-1]
     real["time"], real["state"] = np.divmod(np.arange(layout.n_cells), layout.n_states)
-    real["row"] = table.base[real["state"]]
+    spots = np.zeros(layout.n_cells, SPOT)
+    spots["row"], spots["first"] = table.base[real["state"]], NOBODY
     real["lower"], real["upper"] = problem.lower[: layout.n_cells], problem.upper[: layout.n_cells]
     real["source"][problem.sources.cells[order]] = np.arange(len(order))
     now = np.zeros(1, NOW)
-    now["steps"], now["n_states"], now["n_actions"] = layout.steps, layout.n_states, layout.n_actions
-    now["n_forms"], now["n_entries"], now["fermionic"] = len(table.top), len(family["entries"]), problem.fermionic
     tallies = observing["tallies"]
     tabled = tallies[tallies["offset"] != NO_TABLE]
     holes = np.isinf(problem.weights.likelihood[tabled["offset"] + tabled["lower"]]).sum()
@@ -152,18 +165,29 @@ def empty_forest(problem: Problem) -> Forest:
     blank = np.zeros(len(order))
     integers = np.zeros(0, dtype=np.int32)
     forest = Forest(
+        steps=layout.steps,
+        n_states=layout.n_states,
+        n_actions=layout.n_actions,
+        n_forms=len(table.top),
+        n_entries=len(family["entries"]),
+        fermionic=problem.fermionic,
         now=now,
         nodes=np.zeros(0, NODE),
         cells=cells,
+        spots=spots,
         readings=np.zeros(layout.steps * len(table.top), dtype=np.int32),
         tallies=tallies,
         living=integers,
         roots=integers,
         journal=np.zeros(0, EDIT),
         queue=integers,
+        crowd=integers,
+        beta=np.zeros(layout.n_cells, dtype=np.float32),
         line=np.zeros(layout.steps + 1, STEP),
         options=np.zeros(2 * int(np.diff(family["entry_starts"]).max()) + layout.n_actions + 1),
-        states=pack(key=family["keys"], seen=sensing["seen_starts"], entries=family["entry_starts"], wide=("key",)),
+        states=pack(
+            key=family["keys"], seen=sensing["seen_starts"], entries=family["entry_starts"], wide=("key",)
+        ),
         seen=sensing["seen"],
         forms=sensing["forms"],
         watchers=sensing["watchers"],
@@ -172,12 +196,19 @@ def empty_forest(problem: Problem) -> Forest:
         entries=family["entries"],
         members=observing["members"],
         sources=pack(
-            odds=blank, log_odds=blank, chance=blank, cumulative=blank, cell=problem.sources.cells[order],
-            quota=len(problem.tallies.lower) + problem.sources.quota[order], pool=pool, position=order,
+            odds=blank,
+            log_odds=blank,
+            chance=blank,
+            cumulative=blank,
+            cell=problem.sources.cells[order],
+            quota=len(problem.tallies.lower) + problem.sources.quota[order],
+            pool=pool,
+            position=order,
         ),
-        pools=_starts(pool, 1).astype(np.int32),
+        pools=range_starts(pool, 1).astype(np.int32),
         rule=pack(p=np.zeros(table.probabilities.size), log_p=np.zeros(table.probabilities.size)),
         likelihood=problem.weights.likelihood.copy(),
+        alpha=np.zeros(0, dtype=np.float32),
         reach=np.zeros(0, dtype=np.float32),
         siblings=np.zeros(0, dtype=np.float32),
     )
@@ -196,16 +227,18 @@ def set_weights(forest: Forest, weights: Weights) -> None:
 
 def working_copy(template: Forest) -> Forest:
     """A forest that one chain may change. It shares the arrays that never do."""
-    changing = ("now", "cells", "readings", "tallies", "line", "options", "sources", "rule", "likelihood")
-    return template._replace(
+    changing = ("now", "cells", "spots", "readings", "tallies", "beta", "line", "options", "sources", "rule")
+    return replace(
+        template,
         **{name: getattr(template, name).copy() for name in changing},
+        likelihood=template.likelihood.copy(),
         journal=np.zeros(8 * (MOVE_BUDGET + len(template.line)), EDIT),
     )
 
 
 def with_room(forest: Forest, n_agents: int) -> Forest:
     """The forest with nodes for `n_agents`, and for any move on top of those."""
-    old, needed = len(forest.nodes), n_agents + 4 * (MOVE_BUDGET + len(forest.line))
+    old, needed = len(forest.nodes), 2 * n_agents + 4 * (MOVE_BUDGET + len(forest.line))
     if old >= needed:
         return forest
     size = needed + n_agents
@@ -216,4 +249,5 @@ def with_room(forest: Forest, n_agents: int) -> Forest:
     nodes["next"][old:] = np.arange(old + 1, size + 1)
     nodes["next"][-1] = forest.now["first_free"][0]
     forest.now["first_free"], forest.now["n_free"] = old, forest.now["n_free"] + size - old
-    return forest._replace(nodes=nodes, living=living, roots=roots, queue=np.zeros(size, dtype=np.int32))
+    queue, crowd = np.zeros((2, size), dtype=np.int32)
+    return replace(forest, nodes=nodes, living=living, roots=roots, queue=queue, crowd=crowd)

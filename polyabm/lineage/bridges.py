@@ -14,19 +14,21 @@ from polyabm.lineage.subtrees import draw_option
 def _spread(f: Forest, c: int, end: int) -> int:
     """Pass a cell's weight on to its children's cells, listing new ones in the queue from `end` on."""
     now, cell = f.now[0], f.cells[c]
-    first, last = f.acts[cell.state * now.n_actions].children, f.acts[(cell.state + 1) * now.n_actions].children
+    first, last = f.acts[cell.state * f.n_actions].children, f.acts[(cell.state + 1) * f.n_actions].children
     for i in range(first, last):
-        following = (cell.time + 1) * now.n_states + f.children[i].state
+        following = (cell.time + 1) * f.n_states + f.children[i].state
         child = f.cells[following]
         if child.lower == 0:
-            weight = np.float32(min(cell.beta * entry_weight(f, c, f.children[i].entry) * child.guide, 1e30))
-            if weight > 0 and child.beta == 0:
+            weight = np.float32(
+                min(f.beta[c] * entry_weight(f, cell.time, c, f.children[i].entry) * child.guide, 1e30)
+            )
+            if weight > 0 and f.beta[following] == 0:
                 if end == len(f.queue):
                     now.failed = 1
                     return end
                 f.queue[end] = following
                 end += 1
-            child.beta += weight
+            f.beta[following] += weight
     now.work += (last - first) // 2
     return end
 
@@ -37,7 +39,7 @@ def _weigh_entries(f: Forest, c: int) -> tuple[int, int, float]:
     n = f.states[f.cells[c].state + 1].entries - first
     for i in range(n):
         parent = parent_cell(f, c, first + i)
-        f.options[i] = f.cells[parent].beta * entry_weight(f, parent, first + i)
+        f.options[i] = f.beta[parent] * entry_weight(f, f.cells[c].time - 1, parent, first + i)
         total += f.options[i]
     return first, n, total
 
@@ -46,7 +48,7 @@ def _weigh_entries(f: Forest, c: int) -> tuple[int, int, float]:
 def redraw_bridge(f: Forest, rng: np.random.Generator, top: int, bottom: int, length: int) -> None:
     """Replace the forest's `line` between two cells by a new one, noting the chances of both."""
     now, head, end = f.now[0], 0, 1
-    f.queue[0], f.cells[top].beta = top, 1.0
+    f.queue[0], f.beta[top] = top, 1.0
     while head < end and f.cells[f.queue[head]].time < f.cells[bottom].time - 1:
         end = _spread(f, f.queue[head], end)
         head += 1
@@ -63,4 +65,4 @@ def redraw_bridge(f: Forest, rng: np.random.Generator, top: int, bottom: int, le
         now.log_q += math.log(before * total / f.options[option])
         f.line[i].entry, new = first + option, parent_cell(f, new, first + option)
     for i in range(end):
-        f.cells[f.queue[i]].beta = 0.0
+        f.beta[f.queue[i]] = 0.0

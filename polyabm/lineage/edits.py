@@ -36,14 +36,14 @@ def _tally_members(f: Forest, c: int, action: int, sign: int) -> None:
 @kernel(inner=True, inline=True)
 def _shift_row(f: Forest, c: int, shift: int) -> None:
     """Move a cell to another row of the rule, and rescore what its agents do."""
-    now, cell = f.now[0], f.cells[c]
-    old = cell.row
-    cell.row = old + shift
-    other = cell.first
+    now, spot = f.now[0], f.spots[c]
+    old = spot.row
+    spot.row = old + shift
+    other = spot.first
     while other != NOBODY:
         action = f.nodes[other].action
         if action != NO_ACTION:
-            before, after = f.rule[old * now.n_actions + action], f.rule[(old + shift) * now.n_actions + action]
+            before, after = f.rule[old * f.n_actions + action], f.rule[(old + shift) * f.n_actions + action]
             now.log_p += after.log_p - before.log_p
             now.violation += int(after.p == 0) - int(before.p == 0)
         other = f.nodes[other].next
@@ -52,7 +52,7 @@ def _shift_row(f: Forest, c: int, shift: int) -> None:
 @kernel(inner=True, inline=True)
 def _sense(f: Forest, time: int, state: int, sign: int) -> None:
     now = f.now[0]
-    first_cell, first_reading, work = time * now.n_states, time * now.n_forms, 0
+    first_cell, first_reading, work = time * f.n_states, time * f.n_forms, 0
     for i in range(f.states[state].seen, f.states[state + 1].seen):
         form = f.seen[i].form
         old = f.readings[first_reading + form]
@@ -74,7 +74,7 @@ def _occupy(f: Forest, c: int, sign: int) -> None:
     now.violation += sign * (int(higher > cell.upper) - int(higher <= cell.lower))
     now.work += 4
     _tally_members(f, c, NO_ACTION, sign)
-    if cell.time < now.steps:
+    if cell.time < f.steps:
         _sense(f, cell.time, cell.state, sign)
 
 
@@ -84,12 +84,12 @@ def _score_action(f: Forest, index: int, sign: int) -> None:
     if node.action == NO_ACTION:
         return
     cell = f.cells[node.cell]
-    entry = f.rule[cell.row * now.n_actions + node.action]
+    entry = f.rule[f.spots[node.cell].row * f.n_actions + node.action]
     now.log_p += sign * entry.log_p
     now.violation += sign * int(entry.p == 0)
     _tally_members(f, node.cell, node.action, sign)
-    if now.fermionic and cell.occupancy > 1:
-        other = cell.first
+    if f.fermionic and cell.occupancy > 1:
+        other = f.spots[node.cell].first
         while other != NOBODY and (other == index or f.nodes[other].action != node.action):
             other = f.nodes[other].next
         now.violation += sign * int(other != NOBODY)
@@ -156,12 +156,12 @@ def _unlink(f: Forest, index: int) -> None:
 @kernel(inner=True, inline=True)
 def _place(f: Forest, index: int) -> None:
     now, node = f.now[0], f.nodes[index]
-    cell = f.cells[node.cell]
+    spot = f.spots[node.cell]
     _occupy(f, node.cell, 1)
-    node.next, node.previous = cell.first, NOBODY
-    if cell.first != NOBODY:
-        f.nodes[cell.first].previous = index
-    cell.first = index
+    node.next, node.previous = spot.first, NOBODY
+    if spot.first != NOBODY:
+        f.nodes[spot.first].previous = index
+    spot.first = index
     node.living_at = now.n_living
     f.living[now.n_living] = index
     now.n_living += 1
@@ -176,7 +176,7 @@ def _lift(f: Forest, index: int) -> None:
     f.living[node.living_at] = f.living[now.n_living]
     f.nodes[f.living[now.n_living]].living_at = node.living_at
     if node.previous == NOBODY:
-        f.cells[node.cell].first = node.next
+        f.spots[node.cell].first = node.next
     else:
         f.nodes[node.previous].next = node.next
     if node.next != NOBODY:
@@ -209,7 +209,7 @@ def spawn(f: Forest, c: int, parent: int) -> int:
     now.n_free -= 1
     node.cell, node.action, node.parent, node.child, node.pins = c, NO_ACTION, parent, NOBODY, 0
     node.anchored = f.cells[c].lower > 0
-    now.anchors_made += node.anchored
+    now.intruded |= node.anchored | (c == now.guarded)
     _place(f, index)
     _note(f, SPAWNED, index, 0)
     return index
@@ -220,8 +220,9 @@ def kill(f: Forest, index: int) -> None:
     """Remove an agent that has no children."""
     _score_action(f, index, -1)
     _lift(f, index)
-    cell = f.cells[f.nodes[index].cell]
-    f.now[0].anchors_broken += cell.occupancy < cell.lower
+    now, c = f.now[0], f.nodes[index].cell
+    now.anchor_broken |= f.cells[c].occupancy < f.cells[c].lower
+    now.intruded |= c == now.guarded
     _note(f, KILLED, index, 0)
 
 

@@ -8,6 +8,8 @@ With g the factor by which one more agent changes the likelihood, and π̄ the r
 Guides only steer proposals, so errors in them cost speed and never accuracy.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from polyabm.lineage.arrays import Forest
@@ -74,13 +76,17 @@ def _root_weights(problem: Problem, weights: Weights, g: np.ndarray, onward: np.
     sources = problem.sources
     worth = weights.odds * g.ravel()[sources.cells] * onward.ravel()[sources.cells]
     total = np.bincount(sources.quota, worth)[sources.quota]
-    scale = np.where(sources.free | (total == 0), 1, sources.quota_lower[sources.quota] / np.maximum(total, _LEAST))
+    scale = np.where(
+        sources.free | (total == 0), 1, sources.quota_lower[sources.quota] / np.maximum(total, _LEAST)
+    )
     odds = np.zeros(g.size)
     odds[sources.cells] = weights.odds * scale
     return odds.reshape(g.shape)
 
 
-def guided(problem: Problem, forest: Forest, weights: Weights, factors: np.ndarray, rule: np.ndarray) -> Forest:
+def guided(
+    problem: Problem, forest: Forest, weights: Weights, factors: np.ndarray, rule: np.ndarray
+) -> Forest:
     """An empty forest with new guides, from `likelihood_factors` and a typical rule (T, S, A) or (S, A)."""
     layout, entries = problem.layout, forest.entries
     rule = np.broadcast_to(rule, (layout.steps, layout.n_states, layout.n_actions))
@@ -99,7 +105,7 @@ def guided(problem: Problem, forest: Forest, weights: Weights, factors: np.ndarr
             flow = origin[entries["parent"]] * rule[t][entries["parent"], entries["action"]] * siblings[t]
             inflow = np.bincount(child, flow, layout.n_states)
     cells, sources = forest.cells.copy(), forest.sources.copy()
-    cells["guide"][:-1], cells["alpha"][:-1] = _tamed(g).ravel(), alpha.ravel()
+    cells["guide"][:-1] = _tamed(g).ravel()
     worth = _tamed(weights.odds[sources["position"]] * (g * onward).ravel()[sources["cell"]])
     total = np.bincount(sources["pool"], worth)[sources["pool"]]
     running = np.cumsum(worth / np.where(total > 0, total, 1))
@@ -108,4 +114,11 @@ def guided(problem: Problem, forest: Forest, weights: Weights, factors: np.ndarr
     # The chance is what the search in `add_root` gives, rounding included.
     first = np.arange(len(sources)) == forest.pools[sources["pool"]]
     sources["chance"] = sources["cumulative"] - np.where(first, 0, np.roll(sources["cumulative"], 1))
-    return forest._replace(cells=cells, sources=sources, reach=reach.ravel(), siblings=siblings.ravel())
+    return replace(
+        forest,
+        cells=cells,
+        sources=sources,
+        alpha=alpha.ravel().astype(np.float32),
+        reach=reach.ravel(),
+        siblings=siblings.ravel(),
+    )

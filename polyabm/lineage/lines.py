@@ -17,28 +17,35 @@ import numpy as np
 from abm_models.support.jit import kernel
 from polyabm.lineage.arrays import NO_ACTION, NO_SOURCE, NOBODY, ORPHAN, ROOT, Forest
 from polyabm.lineage.edits import is_pinned, kill, set_action, set_parent, spawn
-from polyabm.lineage.subtrees import draw_option, grow, prune, push, push_children, spawn_children, total_weight
+from polyabm.lineage.subtrees import (
+    draw_option,
+    grow,
+    prune,
+    push,
+    push_children,
+    spawn_children,
+    total_weight,
+)
 
 
 @kernel(inner=True, inline=True)
 def parent_cell(f: Forest, c: int, entry: int) -> int:
     """The cell that an entry into `c` comes from."""
-    return (f.cells[c].time - 1) * f.now[0].n_states + f.entries[entry].parent
+    return (f.cells[c].time - 1) * f.n_states + f.entries[entry].parent
 
 
 @kernel(inner=True, inline=True)
-def entry_weight(f: Forest, parent: int, entry: int) -> float:
+def entry_weight(f: Forest, time: int, parent: int, entry: int) -> float:
     """The probability of an entry's action in the cell `parent`, times the guides of its other children."""
-    now, cell = f.now[0], f.cells[parent]
-    probability = f.rule[cell.row * now.n_actions + f.entries[entry].action].p
-    return probability * f.siblings[cell.time * now.n_entries + entry]
+    probability = f.rule[f.spots[parent].row * f.n_actions + f.entries[entry].action].p
+    return probability * f.siblings[time * f.n_entries + entry]
 
 
 @kernel(inner=True, inline=True)
 def entry_of(f: Forest, index: int) -> int:
     """The entry by which an agent came from its parent."""
     parent, state = f.nodes[f.nodes[index].parent], f.cells[f.nodes[index].cell].state
-    i = f.acts[f.cells[parent.cell].state * f.now[0].n_actions + parent.action].children
+    i = f.acts[f.cells[parent.cell].state * f.n_actions + parent.action].children
     while f.children[i].state != state:
         i += 1
     return f.children[i].entry
@@ -96,7 +103,7 @@ def insert_line(f: Forest, rng: np.random.Generator, orphan: int, length: int, h
         spawn_children(f, f.line[i].node, f.line[i].entry)
         if head < now.queue_end:
             # The next generation is complete, so it may act, unless the line has yet to give it siblings.
-            end_time = min(f.cells[f.nodes[f.line[i].node].cell].time + 2, now.steps) if i else now.steps
+            end_time = min(f.cells[f.nodes[f.line[i].node].cell].time + 2, f.steps) if i else f.steps
             head = grow(f, rng, head, end_time)
     now.queue_end = 0
 
@@ -106,10 +113,16 @@ def _host_weight(f: Forest, host: int, entry: int, stop: float) -> float:
     node = f.nodes[host]
     if node.pins == 0:
         total = total_weight(f, node.cell)
-        return entry_weight(f, node.cell, entry) * (1.0 if node.anchored else stop) / total if total > 0 else 0.0
+        return (
+            entry_weight(f, f.cells[node.cell].time, node.cell, entry)
+            * (1.0 if node.anchored else stop)
+            / total
+            if total > 0
+            else 0.0
+        )
     if node.action != f.entries[entry].reduced:
         return 0.0
-    row = f.cells[node.cell].row * f.now[0].n_actions
+    row = f.spots[node.cell].row * f.n_actions
     return f.rule[row + f.entries[entry].action].p / max(f.rule[row + node.action].p, 1e-3)
 
 
@@ -131,8 +144,8 @@ def _weigh_origins(f: Forest, c: int, stop: float) -> tuple[int, float]:
     if cell.time > 0:
         for entry in range(f.states[cell.state].entries, f.states[cell.state + 1].entries):
             parent = parent_cell(f, c, entry)
-            fresh, hosted = entry_weight(f, parent, entry) * f.cells[parent].alpha * (1 - stop), 0.0
-            host = f.cells[parent].first
+            fresh, hosted = entry_weight(f, cell.time - 1, parent, entry) * f.alpha[parent] * (1 - stop), 0.0
+            host = f.spots[parent].first
             while host != NOBODY:
                 hosted += _host_weight(f, host, entry, stop)
                 host = f.nodes[host].next
@@ -146,7 +159,7 @@ def _weigh_origins(f: Forest, c: int, stop: float) -> tuple[int, float]:
 
 @kernel(inner=True, inline=True)
 def _draw_host(f: Forest, rng: np.random.Generator, c: int, entry: int, stop: float, total: float) -> int:
-    target, host, chosen = rng.random() * total, f.cells[c].first, NOBODY
+    target, host, chosen = rng.random() * total, f.spots[c].first, NOBODY
     while host != NOBODY and target >= 0:
         weight = _host_weight(f, host, entry, stop)
         if weight > 0:

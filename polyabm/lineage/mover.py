@@ -1,12 +1,13 @@
 """A forest as one chain uses it: load the counts, move, and store them again."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
 
 from polyabm.lineage import sweep
 from polyabm.lineage.arrays import Forest, with_room, working_copy
+from polyabm.lineage.counts import plant, read_counts
 from polyabm.lineage.edits import clear
 from polyabm.problem import Problem
 
@@ -17,7 +18,9 @@ _LONGEST_BRIDGE = 12
 def longest_bridge(problem: Problem) -> int:
     """The longest bridge whose forward pass stays cheap, judged from a few states."""
     layout, links = problem.layout, problem.structure.outcomes.tocoo()
-    step = sparse.csr_array((links.data > 0, (links.row // layout.n_actions, links.col)), shape=2 * (layout.n_states,))
+    step = sparse.csr_array(
+        (links.data > 0, (links.row // layout.n_actions, links.col)), shape=2 * (layout.n_states,)
+    )
     reached = step[np.linspace(0, layout.n_states - 1, 20).astype(int)]
     length = 1
     while length < min(layout.steps, _LONGEST_BRIDGE) and reached.nnz <= 20 * _WIDEST_BRIDGE:
@@ -25,16 +28,27 @@ def longest_bridge(problem: Problem) -> int:
     return length
 
 
-class LineageMover:
-    """Owns one working forest. `shares` weighs the moves in the order of `sweep.MOVES`."""
+def make_mixture(
+    problem: Problem, rates: Mapping[str, float], minor_rates: Mapping[str, float]
+) -> np.ndarray:
+    """A mixture from rates by the moves' names. Those of the moves of roots are for each expected root."""
+    mixture = np.zeros(len(sweep.MOVES), sweep.MIXTURE)
+    mixture["rate"] = [rates.get(name, 0) for name in sweep.MOVES]
+    mixture["minor_rate"] = [minor_rates.get(name, 0) for name in sweep.MOVES]
+    sources = problem.sources
+    mixture["rate"][sweep.ADD_OR_REMOVE_ROOT] *= sources.mean[sources.free].sum() + sources.free.any()
+    mixture["rate"][sweep.SWAP_ROOT] *= sources.mean.sum()
+    mixture["longest"] = longest_bridge(problem)
+    return mixture
 
-    def __init__(self, problem: Problem, template: Forest, shares: Sequence[float], bridge: int) -> None:
+
+class LineageMover:
+    """Owns one working forest, and a copy of the mixture that counts what the moves do."""
+
+    def __init__(self, problem: Problem, template: Forest, mixture: np.ndarray) -> None:
         self.layout = problem.layout
         self.forest = with_room(working_copy(template), 0)
-        self.mixture = np.zeros(len(sweep.MOVES), sweep.MIXTURE)
-        totals = np.cumsum(shares)
-        self.mixture["cumulative"] = totals / totals[-1]
-        self.mixture["setting"] = bridge
+        self.mixture = mixture.copy()
 
     @property
     def violation(self) -> int:
@@ -54,17 +68,20 @@ class LineageMover:
         occupancy, events, roots = self._flat_parts(counts)
         clear(self.forest)
         self.forest = with_room(self.forest, int(occupancy.sum()))
-        sweep.plant(self.forest, rng, events, roots)
+        plant(self.forest, rng, events, roots)
 
     def store(self, counts: np.ndarray) -> None:
         """Write the forest's counts."""
         counts[: self.layout.size] = 0
-        sweep.read_counts(self.forest, *self._flat_parts(counts))
+        read_counts(self.forest, *self._flat_parts(counts))
 
-    def move(self, rng: np.random.Generator, n_moves: int, penalty: float = sweep.FORBIDDING) -> None:
-        """Make some moves."""
-        while n_moves := sweep.run_moves(self.forest, rng, self.mixture, n_moves, penalty):
+    def sweep(self, rng: np.random.Generator, n_sweeps: int, penalty: float = sweep.FORBIDDING) -> None:
+        """Offer moves to every agent, `n_sweeps` times."""
+        done = 0
+        while True:
             self.forest = with_room(self.forest, self.n_agents)
+            if not (done := sweep.run_sweeps(self.forest, rng, self.mixture, done, n_sweeps, penalty)):
+                return
 
     def insert(self, rng: np.random.Generator, cells: np.ndarray, tries: int, as_roots: bool) -> None:
         """Try to add an agent to each of the cells."""

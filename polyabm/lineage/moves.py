@@ -9,7 +9,13 @@ from polyabm.lineage.arrays import NO_ACTION, NOBODY, ROOT, Forest
 from polyabm.lineage.bridges import redraw_bridge
 from polyabm.lineage.edits import is_pinned, set_action, set_parent, spawn
 from polyabm.lineage.lines import (
-    cut_line, draw_line, extend_cut, has_other_pins, insert_line, parent_cell, score_line,
+    cut_line,
+    draw_line,
+    extend_cut,
+    has_other_pins,
+    insert_line,
+    parent_cell,
+    score_line,
 )
 from polyabm.lineage.subtrees import below, grow_from, prune, push
 
@@ -35,7 +41,7 @@ def _remove(f: Forest, index: int, keep: bool) -> None:
     now = f.now[0]
     push(f, index)
     prune(f, keep)
-    now.failed |= now.anchors_broken > 0
+    now.failed |= now.anchor_broken
 
 
 @kernel(inner=True, inline=True)
@@ -117,7 +123,7 @@ def regraft(f: Forest, rng: np.random.Generator, index: int, stop: float) -> Non
         length, host = draw_line(f, rng, c, stop)
     if not now.failed:
         insert_line(f, rng, index, length, host)
-    now.failed |= now.anchors_made > 0
+    now.failed |= now.intruded
 
 
 @kernel(inner=True, inline=True)
@@ -135,12 +141,12 @@ def bridge(f: Forest, rng: np.random.Generator, index: int, length: int) -> None
         redraw_bridge(f, rng, f.nodes[top].cell, f.nodes[index].cell, length)
     if not now.failed:
         insert_line(f, rng, index, length, top)
-    now.failed |= now.anchors_made > 0
+    now.failed |= now.intruded
 
 
 @kernel(inner=True, inline=True)
 def _first_action(f: Forest, first_act: int, signature: int) -> int:
-    for action in range(f.now[0].n_actions):
+    for action in range(f.n_actions):
         if f.acts[first_act + action].signature == signature:
             return action
     return NO_ACTION
@@ -150,9 +156,12 @@ def _first_action(f: Forest, first_act: int, signature: int) -> int:
 def _exchange_child(f: Forest, parent: int, leaving: int, joining: int) -> None:
     """Change a parent's action to the one that gives `joining` in place of `leaving`, and adopt it."""
     now, node = f.now[0], f.nodes[parent]
-    first_act = f.cells[node.cell].state * now.n_actions
+    first_act = f.cells[node.cell].state * f.n_actions
     old = f.acts[first_act + node.action]
-    change = f.states[f.cells[f.nodes[joining].cell].state].key - f.states[f.cells[f.nodes[leaving].cell].state].key
+    change = (
+        f.states[f.cells[f.nodes[joining].cell].state].key
+        - f.states[f.cells[f.nodes[leaving].cell].state].key
+    )
     action = _first_action(f, first_act, old.signature + change)
     if action == NO_ACTION or _first_action(f, first_act, old.signature) != node.action:
         now.failed = 1
@@ -164,7 +173,7 @@ def _exchange_child(f: Forest, parent: int, leaving: int, joining: int) -> None:
 
 @kernel(inner=True, inline=True)
 def _count_children(f: Forest, index: int) -> int:
-    act = f.cells[f.nodes[index].cell].state * f.now[0].n_actions + f.nodes[index].action
+    act = f.cells[f.nodes[index].cell].state * f.n_actions + f.nodes[index].action
     return f.acts[act + 1].children - f.acts[act].children
 
 
@@ -185,11 +194,12 @@ def cross(f: Forest, rng: np.random.Generator, index: int) -> None:
     if parent == ROOT:
         return
     entry = f.states[state].entries + below(rng, f.states[state + 1].entries - f.states[state].entries)
-    cell = f.cells[parent_cell(f, c, entry)]
-    other = cell.first
-    for _ in range(below(rng, cell.occupancy)):
+    other = f.spots[parent_cell(f, c, entry)].first
+    if other == NOBODY:
+        return
+    for _ in range(below(rng, f.cells[f.nodes[other].cell].occupancy)):
         other = f.nodes[other].next
-    if other == parent or other < 0 or f.nodes[other].child == NOBODY:
+    if other == parent or f.nodes[other].child == NOBODY:
         return
     partner, now.failed = f.nodes[other].child, 0
     for _ in range(below(rng, _count_children(f, other))):

@@ -37,15 +37,15 @@ def draw_option(f: Forest, rng: np.random.Generator, n: int, total: float) -> in
 @kernel(inner=True, inline=True)
 def action_weight(f: Forest, c: int, action: int) -> float:
     """The weight with which an agent in a cell draws an action."""
-    n_actions = f.now[0].n_actions
-    return f.rule[f.cells[c].row * n_actions + action].p * f.reach[c * n_actions + action]
+    n_actions = f.n_actions
+    return f.rule[f.spots[c].row * n_actions + action].p * f.reach[c * n_actions + action]
 
 
 @kernel(inner=True, inline=True)
 def total_weight(f: Forest, c: int) -> float:
     """The sum of `action_weight` over the actions."""
     total = 0.0
-    for action in range(f.now[0].n_actions):
+    for action in range(f.n_actions):
         total += action_weight(f, c, action)
     return total
 
@@ -77,7 +77,7 @@ def spawn_children(f: Forest, index: int, but_entry: int) -> None:
     """Add and queue the children that an agent's action gives, all but the one that is an entry."""
     now, node = f.now[0], f.nodes[index]
     cell = f.cells[node.cell]
-    act, next_time = cell.state * now.n_actions + node.action, (cell.time + 1) * now.n_states
+    act, next_time = cell.state * f.n_actions + node.action, (cell.time + 1) * f.n_states
     for i in range(f.acts[act].children, f.acts[act + 1].children):
         if f.children[i].entry != but_entry and not now.failed:
             push(f, spawn(f, next_time + f.children[i].state, index))
@@ -93,13 +93,13 @@ def grow(f: Forest, rng: np.random.Generator, head: int, end_time: int) -> int:
         if f.cells[c].time >= end_time:
             break
         total = 0.0
-        for action in range(now.n_actions):
+        for action in range(f.n_actions):
             f.options[action] = action_weight(f, c, action)
             total += f.options[action]
         if not total > 0:
             now.failed = 1
             break
-        action = draw_option(f, rng, now.n_actions, total)
+        action = draw_option(f, rng, f.n_actions, total)
         chance *= f.options[action] / total
         if chance < _SMALL:
             now.log_q, chance = now.log_q - math.log(chance), 1.0
@@ -149,5 +149,5 @@ def prune(f: Forest, keep_first: bool) -> None:
 def grow_from(f: Forest, rng: np.random.Generator, index: int) -> None:
     """Grow the whole subtree of an agent that has no action."""
     push(f, index)
-    grow(f, rng, 0, f.now[0].steps)
+    grow(f, rng, 0, f.steps)
     f.now[0].queue_end = 0

@@ -1,4 +1,9 @@
-"""Running the moves, and converting between a forest and a vector of counts."""
+"""A sweep: visiting every occupied cell in turn, and offering moves to each agent there.
+
+The order of the cells is fixed, and keeps a neighbourhood in the processor's cache. Visiting each agent of a
+cell is valid because no move may add or remove an agent in the cell being visited, and the chance of offering
+a move depends only on what that move leaves unchanged.
+"""
 
 import math
 from typing import Any
@@ -7,27 +12,29 @@ import numpy as np
 
 from abm_models.support.jit import kernel
 from polyabm.lineage.arrays import MOVE_BUDGET, NO_ACTION, NOBODY, ORPHAN, ROOT, Forest
-from polyabm.lineage.edits import commit, is_pinned, roll_back, set_action, spawn
-from polyabm.lineage.lines import draw_line, insert_line
+from polyabm.lineage.edits import commit, is_pinned, roll_back, spawn
+from polyabm.lineage.lines import draw_line, has_other_pins, insert_line
 from polyabm.lineage.moves import FREE_POOL, add_root, bridge, cross, is_held, regraft, regrow, remove_root
-from polyabm.lineage.subtrees import below, grow_from, spawn_children
+from polyabm.lineage.subtrees import below, grow_from
 from polyabm.records import record_type
 
-MOVES = ("regrow", "root", "swap_root", "regraft", "bridge", "cross")
-REGROW, ADD_OR_REMOVE_ROOT, SWAP_ROOT, REGRAFT, BRIDGE, CROSS = range(len(MOVES))
-# For each move: the running total of the shares, a setting (the longest bridge), and what it has done.
-MIXTURE = record_type(f8="cumulative", i8="setting proposed accepted work gain")
+MOVES = ("regrow", "regraft", "bridge", "cross", "root", "swap_root")
+REGROW, REGRAFT, BRIDGE, CROSS, ADD_OR_REMOVE_ROOT, SWAP_ROOT = range(len(MOVES))
+# `rate` is the chance that an agent is offered the move, or for a move of roots the number in each sweep.
+# `minor_rate` applies to the agents that gain less from it. `longest` is the greatest length of a bridge.
+MIXTURE = record_type(f8="rate minor_rate", i8="longest proposed accepted work")
 FORBIDDING = 1e9  # as the penalty for each unit of violation
 _STOPS = (0.5, 0.2, 0.03)
-_UNPINNED_SHARE = 0.15  # an unpinned agent is better served by regrowing its ancestors
+_BLOCK = 64  # states that are visited together, at each time in turn
 
 
 @kernel(inner=True, inline=True)
 def _begin(f: Forest) -> None:
     now = f.now[0]
     now.log_p = now.log_q = 0.0
-    now.failed = now.anchors_made = now.anchors_broken = now.queue_end = 0
-    now.budget = MOVE_BUDGET
+    now.failed = now.intruded = now.anchor_broken = now.queue_end = 0
+    # Room is made between blocks, so only a forest that doubles within one block finds the budget cut.
+    now.budget = max(0, min(MOVE_BUDGET, now.n_free - 2 * len(f.line)))
 
 
 @kernel(inner=True, inline=True)
@@ -47,58 +54,92 @@ def _move_root(f: Forest, rng: np.random.Generator, swap: bool) -> None:
         now.log_q += math.log(n_before) if removing else -math.log(n_before + 1)
 
 
-@kernel(inner=True, inline=True)
-def _move_agent(f: Forest, rng: np.random.Generator, move: int, setting: int) -> None:
-    now, n_before = f.now[0], f.now[0].n_living
-    if n_before == 0:
-        now.failed = 1
-        return
-    index = f.living[below(rng, n_before)]
+@kernel(inner=True)
+def _attempt(f: Forest, rng: np.random.Generator, move: int, record: Any, index: int, penalty: float) -> None:
+    """One Metropolis-Hastings step, with a penalty on the log weight for each unit of violation."""
+    now = f.now[0]
+    violation, work = now.violation, now.work
+    _begin(f)
     if move == REGROW:
-        now.failed = f.nodes[index].action == NO_ACTION or is_held(f, index)
-        if not now.failed:
-            regrow(f, rng, index)
-    elif move == CROSS:
-        cross(f, rng, index)
-    elif not is_pinned(f, index) and rng.random() > _UNPINNED_SHARE:
-        now.failed = 1
+        regrow(f, rng, index)
     elif move == REGRAFT:
         regraft(f, rng, index, _STOPS[below(rng, len(_STOPS))])
+    elif move == BRIDGE:
+        bridge(f, rng, index, 1 + below(rng, record.longest))
+    elif move == CROSS:
+        cross(f, rng, index)
     else:
-        bridge(f, rng, index, 1 + below(rng, setting))
-    if not now.failed:
-        now.log_q += math.log(n_before / now.n_living)
+        _move_root(f, rng, move == SWAP_ROOT)
+    log_ratio = now.log_p + now.log_q - penalty * (now.violation - violation)
+    if not now.failed and (log_ratio >= 0 or rng.random() < math.exp(log_ratio)):
+        record.accepted += 1
+        commit(f)
+    elif now.n_edits:
+        roll_back(f, 0)
+    now.work += 3
+    record.proposed += 1
+    record.work += now.work - work
+
+
+@kernel(inner=True, inline=True)
+def _offer(f: Forest, rng: np.random.Generator, mixture: Any, index: int, penalty: float) -> None:
+    """Regrowing does most at the top of a subtree that nothing pins; the other moves, on pinned lines."""
+    node = f.nodes[index]
+    for move in range(CROSS + 1):
+        major = is_pinned(f, index)
+        if move == REGROW:
+            if node.action == NO_ACTION or is_held(f, index):
+                continue
+            major = (
+                node.anchored
+                or node.parent == ROOT
+                or f.nodes[node.parent].anchored
+                or has_other_pins(f, index)
+            )
+        rate = mixture[move].rate if major else mixture[move].minor_rate
+        if rate > 0 and rng.random() < rate:
+            _attempt(f, rng, move, mixture[move], index, penalty)
+
+
+@kernel(inner=True, inline=True)
+def _gather_crowd(f: Forest, rng: np.random.Generator, c: int) -> int:
+    """List a cell's agents in random order: the order in which they are stored depends on their history."""
+    index, n = f.spots[c].first, 0
+    while index != NOBODY:
+        place = below(rng, n + 1) if n else 0
+        f.crowd[n] = f.crowd[place]
+        f.crowd[place] = index
+        index, n = f.nodes[index].next, n + 1
+    return n
+
+
+@kernel(inner=True, inline=True)
+def _visit_block(f: Forest, rng: np.random.Generator, mixture: Any, first: int, penalty: float) -> None:
+    now = f.now[0]
+    for time in range(f.steps + 1):
+        for c in range(time * f.n_states + first, time * f.n_states + min(first + _BLOCK, f.n_states)):
+            if f.spots[c].first != NOBODY:
+                now.guarded = c
+                for i in range(_gather_crowd(f, rng, c)):
+                    _offer(f, rng, mixture, f.crowd[i], penalty)
+    now.guarded = NOBODY
 
 
 @kernel(lean=True)
-def run_moves(f: Forest, rng: np.random.Generator, mixture: Any, n_moves: int, penalty: float) -> int:
-    """Make Metropolis-Hastings moves, with a penalty on the log weight for each unit of violation.
-
-    Returns the number of moves left to make, which is not 0 only if the forest needs more room.
-    """
-    now = f.now[0]
-    while n_moves > 0 and _has_room(f):
-        target, move = rng.random(), 0
-        while target >= mixture[move].cumulative:
-            move += 1
-        record, violation, work = mixture[move], now.violation, now.work
-        _begin(f)
-        if ADD_OR_REMOVE_ROOT <= move <= SWAP_ROOT:
-            _move_root(f, rng, move == SWAP_ROOT)
-        else:
-            _move_agent(f, rng, move, record.setting)
-        log_ratio = now.log_p + now.log_q - penalty * (now.violation - violation)
-        if not now.failed and (log_ratio >= 0 or rng.random() < math.exp(log_ratio)):
-            record.accepted += 1
-            record.gain += now.n_edits
-            commit(f)
-        elif now.n_edits:
-            roll_back(f, 0)
-        now.work += 5
-        record.proposed += 1
-        record.work += now.work - work
-        n_moves -= 1
-    return n_moves
+def run_sweeps(
+    f: Forest, rng: np.random.Generator, mixture: Any, done: int, n_sweeps: int, penalty: float
+) -> int:
+    """Visit blocks of states, from number `done` on. Returns 0, or where to resume once there is more room."""
+    n_blocks = (f.n_states + _BLOCK - 1) // _BLOCK
+    for block in range(done, n_sweeps * n_blocks):
+        if block > done and f.now[0].n_free < f.now[0].n_living + 3 * MOVE_BUDGET:
+            return block
+        _visit_block(f, rng, mixture, block % n_blocks * _BLOCK, penalty)
+        for move in (ADD_OR_REMOVE_ROOT, SWAP_ROOT):
+            for _ in range(int(mixture[move].rate / n_blocks + rng.random())):
+                _attempt(f, rng, move, mixture[move], NOBODY, penalty)
+        f.now[0].work += (f.steps + 1) * min(_BLOCK, f.n_states) // 16
+    return 0
 
 
 @kernel(lean=True)
@@ -126,53 +167,3 @@ def insert_agents(f: Forest, rng: np.random.Generator, cells: np.ndarray, tries:
                 break
             roll_back(f, 0)
     return len(cells)
-
-
-@kernel(inner=True, inline=True)
-def _deal_actions(f: Forest, rng: np.random.Generator, c: int, events: np.ndarray) -> None:
-    """Match a cell's agents to its actions, uniformly at random, and add their children."""
-    now, index, n = f.now[0], f.cells[c].first, 0
-    while index != NOBODY:
-        f.queue[n], index, n = index, f.nodes[index].next, n + 1
-    for action in range(now.n_actions):
-        for _ in range(events[c * now.n_actions + action]):
-            chosen = below(rng, n) if n > 1 else 0
-            index, n = f.queue[chosen], n - 1
-            f.queue[chosen] = f.queue[n]
-            now.queue_end, now.budget, now.failed, now.n_edits = n, MOVE_BUDGET, 0, 0
-            set_action(f, index, action)
-            spawn_children(f, index, NOBODY)
-
-
-@kernel(lean=True)
-def plant(f: Forest, rng: np.random.Generator, events: np.ndarray, roots: np.ndarray) -> None:
-    """Fill an empty forest from flat counts of events and roots that satisfy continuity."""
-    now = f.now[0]
-    for c in range(len(roots)):
-        for _ in range(roots[c]):
-            now.n_edits = 0
-            spawn(f, c, ROOT)
-        if f.cells[c].occupancy > 0 and f.cells[c].time < now.steps:
-            _deal_actions(f, rng, c, events)
-    now.n_edits = 0
-
-
-@kernel(lean=True)
-def read_counts(f: Forest, occupancy: np.ndarray, events: np.ndarray, roots: np.ndarray) -> None:
-    """Add the forest's agents to flat arrays of counts."""
-    now = f.now[0]
-    for i in range(now.n_living):
-        node = f.nodes[f.living[i]]
-        occupancy[node.cell] += 1
-        roots[node.cell] += node.parent == ROOT
-        if node.action != NO_ACTION:
-            events[node.cell * now.n_actions + node.action] += 1
-
-
-@kernel(lean=True)
-def add_rule(f: Forest, total: np.ndarray) -> None:
-    """Add each cell's present action probabilities to `total` (T × S × A)."""
-    n_actions = f.now[0].n_actions
-    for c in range(len(total) // n_actions):
-        for action in range(n_actions):
-            total[c * n_actions + action] += f.rule[f.cells[c].row * n_actions + action].p

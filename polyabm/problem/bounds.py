@@ -32,7 +32,9 @@ def closed_groups(
 def greatest_readings(structure: Structure, group: np.ndarray, most: np.ndarray) -> np.ndarray:
     """A bound on each sensed form: every agent of a closed group stands where it weighs the most."""
     entries = structure.forms.tocoo()
-    pairs, pair_of = np.unique(entries.row.astype(np.int64) * len(most) + group[entries.col], return_inverse=True)
+    pairs, pair_of = np.unique(
+        entries.row.astype(np.int64) * len(most) + group[entries.col], return_inverse=True
+    )
     heaviest = np.zeros(len(pairs))
     np.maximum.at(heaviest, pair_of, entries.data)
     return np.bincount(pairs // len(most), heaviest * most[pairs % len(most)], len(structure.caps))

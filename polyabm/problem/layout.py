@@ -58,7 +58,9 @@ class Layout:
         """A copy of the counts, as a trajectory."""
         shape, (occupancy, events, _) = structure_of(model).space.shape, self.split(counts.copy())
         return Trajectory(
-            model, occupancy.reshape(self.steps + 1, *shape), events.reshape(self.steps, *shape, self.n_actions)
+            model,
+            occupancy.reshape(self.steps + 1, *shape),
+            events.reshape(self.steps, *shape, self.n_actions),
         )
 
     def counts(self, trajectory: Trajectory) -> np.ndarray:

@@ -29,8 +29,7 @@ class Pilot:
 
         The second is the paper's approximation (its equation 28). Rows never seen get a little weight.
         """
-        readings = np.minimum(self.sensed, np.append(table.top, 0)[table.structure.form_of[self.states]])
-        rows = table.base[self.states] + (readings * table.stride[self.states]).sum(axis=1)
+        rows = table.rows_of(self.states, self.sensed)
         starts, block_of = table.blocks()
         sizes = np.diff(starts, append=len(table.probabilities))
         visits = np.bincount(rows, minlength=len(table.probabilities)) + np.repeat(1 / sizes, sizes)

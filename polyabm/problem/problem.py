@@ -71,7 +71,12 @@ class Problem:
     @cached_property
     def _caps(self) -> tuple[sparse.csr_array, np.ndarray, sparse.csr_array, np.ndarray]:
         tallies, forms = np.flatnonzero(self.tallies.capped), np.flatnonzero(self.open_ended)
-        return self.tallies.forms[tallies], self.tallies.upper[tallies], self.structure.forms[forms], self.table.top[forms]
+        return (
+            self.tallies.forms[tallies],
+            self.tallies.upper[tallies],
+            self.structure.forms[forms],
+            self.table.top[forms],
+        )
 
     def at_cap(self, counts: np.ndarray) -> bool:
         """Whether a trajectory reaches one of the sampler's own caps."""
@@ -87,7 +92,9 @@ def check_memory(layout: Layout, threads: int, kept_bytes: float) -> None:
     """Refuse a problem that would not fit, before anything of its size is built."""
     need = layout.size * (420.0 + 60 * threads) + kept_bytes
     subject = f"sampling {layout.n_states:,} states over {layout.steps:,} steps"
-    remedy = "use fewer states, steps or draws, or take the steps a window at a time with polyabm.Assimilation"
+    remedy = (
+        "use fewer states, steps or draws, or take the steps a window at a time with polyabm.Assimilation"
+    )
     check_limit("memory_bytes", need, subject, remedy)
 
 
@@ -101,17 +108,24 @@ def _tabulate(
     """The rule's table, its entries that can be positive, and the forms that can pass its end."""
     models = [model for model, _ in settings]
     structure = structure_of(models[0])
-    provable = bounds.greatest_readings(structure, *bounds.closed_groups(structure, sources, ~structure.leaves_space))
+    provable = bounds.greatest_readings(
+        structure, *bounds.closed_groups(structure, sources, ~structure.leaves_space)
+    )
     # A sensor's own cap is kept however high it is, unless the table would be wasteful.
     limit = np.minimum(provable, structure.caps)
     top = np.where(limit <= 4 * cap, limit, cap).astype(np.int64)
     table = tabulate(models[0], top, models[1:])
-    allowed = np.any([table.probabilities > 0, *(table.revalued(m).probabilities > 0 for m in models[1:])], axis=0)
+    allowed = np.any(
+        [table.probabilities > 0, *(table.revalued(m).probabilities > 0 for m in models[1:])], axis=0
+    )
     return table, allowed, top < limit
 
 
 def build_problem(
-    settings: Sequence[Setting], observations: Observations, steps: int, fermionic: bool = False,
+    settings: Sequence[Setting],
+    observations: Observations,
+    steps: int,
+    fermionic: bool = False,
     cap_scale: float = 1.0,
 ) -> Problem:
     """Lay out the posterior at the first of the `settings`, in arrays that also suit the others."""
@@ -146,8 +160,21 @@ def build_problem(
     )
     cap = _cap(cap_scale, crowd)
     return Problem(
-        model, observations, fermionic, layout, table, allowed, open_ended, sources, counted, support, tallies,
-        model_upper, lower.astype(np.int32), np.minimum(upper, cap).astype(np.int32),
-        upper[: layout.n_cells] > cap, Weights(table.probabilities, sources.odds, tallies.table(parameters)),
+        model,
+        observations,
+        fermionic,
+        layout,
+        table,
+        allowed,
+        open_ended,
+        sources,
+        counted,
+        support,
+        tallies,
+        model_upper,
+        lower.astype(np.int32),
+        np.minimum(upper, cap).astype(np.int32),
+        upper[: layout.n_cells] > cap,
+        Weights(table.probabilities, sources.odds, tallies.table(parameters)),
         *pilot.typical_rule(table),
     )

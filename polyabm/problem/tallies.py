@@ -29,7 +29,9 @@ class Tallies:
 
     def table(self, parameters: Mapping[str, float]) -> np.ndarray:
         """All the tables, end to end."""
-        parts = (n.log_likelihood(np.arange(k), parameters) for n, k in zip(self.noises, self.lengths, strict=True))
+        parts = (
+            n.log_likelihood(np.arange(k), parameters) for n, k in zip(self.noises, self.lengths, strict=True)
+        )
         return np.concatenate([np.zeros(0), *parts])
 
 
@@ -50,12 +52,18 @@ def implied_counts(observations: Observations, parameters: Mapping[str, float]) 
 
 
 def gather_tallies(
-    observations: Observations, counted: sparse.csr_array, support: np.ndarray, most: np.ndarray,
-    cap: np.ndarray, n_cells: int,
+    observations: Observations,
+    counted: sparse.csr_array,
+    support: np.ndarray,
+    most: np.ndarray,
+    cap: np.ndarray,
+    n_cells: int,
 ) -> Tallies:
     """`most` is what each true count can provably reach; `cap` is where a table ends if that is further."""
     noises = [item.noise for item in observations]
-    flat = np.array([n.family == "bounds" or (n.family, n.detection) == ("binomial", 1) for n in noises], bool)
+    flat = np.array(
+        [n.family == "bounds" or (n.family, n.detection) == ("binomial", 1) for n in noises], bool
+    )
     of_actions = np.diff(counted[:, n_cells:].indptr) > 0
     in_bounds = flat & ~of_actions & ((np.diff(counted.indptr) == 1) | (support[1] == 0))
     kept = np.flatnonzero(~in_bounds)

@@ -6,11 +6,12 @@ import numpy as np
 
 from polyabm.lineage.arrays import Forest
 from polyabm.lineage.guides import guided, likelihood_factors
-from polyabm.lineage.mover import LineageMover, longest_bridge
+from polyabm.lineage.mover import LineageMover, make_mixture
 from polyabm.problem import Problem
 
 _FLOOR = 1e-4  # growth may cross a constraint when it has no other way, so that it always finishes
-_SHARES = (3, 1, 1, 4, 1, 0.5)
+_RATES = {"regrow": 1, "regraft": 1, "bridge": 0.3, "cross": 0.3, "root": 1, "swap_root": 1}
+_MINOR_RATES = {"regrow": 0.5, "regraft": 0.1}
 _PATIENCE = 40
 
 
@@ -20,7 +21,9 @@ def _draw_roots(problem: Problem, forest: Forest, crowding: float, rng: np.rando
     needed = forest.tallies["lower"][sources["quota"][pools[1:-1]]]
     expected = problem.sources.mean[problem.sources.free].sum()
     pool = np.repeat(np.arange(len(pools) - 1), [rng.poisson(crowding * expected), *needed])
-    chosen = np.searchsorted(sources["pool"] + sources["cumulative"], pool + rng.random(len(pool)), side="right")
+    chosen = np.searchsorted(
+        sources["pool"] + sources["cumulative"], pool + rng.random(len(pool)), side="right"
+    )
     chosen = np.sort(np.minimum(chosen, pools[pool + 1] - 1))
     repeated = np.diff(chosen, prepend=-1) == 0
     return sources["cell"][chosen[~(repeated & (forest.tallies["upper"][sources["quota"][chosen]] == 1))]]
@@ -34,7 +37,9 @@ def _shortfalls(problem: Problem, forest: Forest, rng: np.random.Generator) -> n
     for index in np.flatnonzero(tallies["value"] < tallies["lower"]):
         region = problem.layout.cell_of(forms.indices[forms.indptr[index] : forms.indptr[index + 1]])
         if len(region := region[cells["upper"][region] > cells["occupancy"][region]]):
-            wanted.append(rng.choice(region, min(1 + (tallies["lower"][index] - tallies["value"][index]) // 4, 50)))
+            wanted.append(
+                rng.choice(region, min(1 + (tallies["lower"][index] - tallies["value"][index]) // 4, 50))
+            )
     return np.sort(np.concatenate(wanted)).astype(np.int32)
 
 
@@ -44,7 +49,7 @@ def construct(
     """Counts that satisfy continuity, and their violation, which is 0 if they are feasible."""
     factors = likelihood_factors(problem, problem.weights, None, _FLOOR)
     template = guided(problem, template, problem.weights, factors, problem.typical_rule)
-    mover = LineageMover(problem, template, _SHARES, longest_bridge(problem))
+    mover = LineageMover(problem, template, make_mixture(problem, _RATES, _MINOR_RATES))
     mover.insert(rng, _draw_roots(problem, template, crowding, rng), tries=3, as_roots=True)
     counts = np.zeros(problem.layout.size, dtype=np.int32)
     mover.store(counts)
@@ -53,9 +58,9 @@ def construct(
         mover.insert(rng, _shortfalls(problem, mover.forest, rng), tries=20, as_roots=False)
         if mover.violation:
             # A mild penalty first shakes the forest loose; the stiff one then settles it.
-            n_moves = 2 * mover.n_agents + 200
-            mover.move(rng, n_moves, penalty=(30.0, 8.0, 4.0, 12.0)[stalled % 4])
-            mover.move(rng, n_moves, penalty=30.0)
+            n_sweeps = 1 + 100 // (mover.n_agents + 10)
+            mover.sweep(rng, n_sweeps, penalty=(30.0, 8.0, 4.0, 12.0)[stalled % 4])
+            mover.sweep(rng, n_sweeps, penalty=30.0)
         stalled += 1
         if mover.violation < best:
             best, stalled = mover.violation, 0

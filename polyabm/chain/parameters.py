@@ -1,0 +1,161 @@
+"""Updating the parameters given a trajectory, from its sufficient statistics.
+
+These are how often each entry of the rule's table was used, the roots, and the tallies. A short random walk runs
+on the parts of the density that the parameters were seen to change. Its end point is then accepted or rejected
+by whatever was left out, so the update is exact even if that judgement was wrong. In warm-up the walk's
+covariance adapts by robust adaptive Metropolis (Vihola 2012).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import xlogy
+
+from abm_models.starts import Source
+from abm_models.structure import action_probabilities
+from polyabm.chain.unknowns import Unknowns, changes_shape, same_structure
+from polyabm.problem import Problem, Weights
+from polyabm.problem.problem import Setting
+from polyabm.problem.sources import gather_sources, sources_by_time
+from polyabm.problem.tallies import NO_TABLE
+
+PARTS = ("rule", "sources", "likelihood")
+_ACCEPTANCE = 0.3
+
+
+def _sources(problem: Problem, setting: Setting) -> dict[int, Source]:
+    return sources_by_time(setting[0], problem.structure.space, problem.layout.steps)
+
+
+def weights_at(problem: Problem, unknowns: Unknowns, setting: Setting) -> Weights | None:
+    """The weights at a setting, or `None` if the model refuses it."""
+    try:
+        rule = problem.table.revalued(setting[0]).probabilities
+        sources = gather_sources(_sources(problem, setting), problem.layout.n_states)
+    except ValueError:
+        return None
+    if np.any(rule[~problem.allowed] > 0):
+        raise changes_shape(
+            unknowns.names, "which actions are possible, in a way that trial values did not show"
+        )
+    if not sources.same_support(problem.sources):
+        raise changes_shape(unknowns.names, "which agents can start or arrive")
+    return Weights(rule, sources.odds, problem.tallies.table(setting[1]))
+
+
+def changing_parts(problem: Problem, unknowns: Unknowns, settings: Sequence[Setting]) -> tuple[str, ...]:
+    """The parts of the density that differ between the settings."""
+    found = [w for setting in settings if (w := weights_at(problem, unknowns, setting)) is not None]
+    fields = zip(PARTS, ("rule", "odds", "likelihood"), strict=True)
+    return tuple(
+        part
+        for part, name in fields
+        if any(not np.array_equal(getattr(w, name), getattr(problem.weights, name)) for w in found)
+    )
+
+
+class Sufficient:
+    """What one trajectory says about the parameters."""
+
+    def __init__(self, problem: Problem, counts: np.ndarray) -> None:
+        self._problem, table, tallies = problem, problem.table, problem.tallies
+        occupancy, events, self._roots = problem.layout.split(counts)
+        times, self._states = np.nonzero(occupancy[:-1])
+        self._sensed = table.clipped(self._states, problem.structure.sense(occupancy, times, self._states))
+        self._rows = table.rows_of(self._states, self._sensed)
+        self._used, position = np.unique(self._rows, return_inverse=True)
+        self._uses = np.zeros((len(self._used), problem.layout.n_actions))
+        np.add.at(self._uses, position, events[times, self._states])
+        values = tallies.forms @ counts[: problem.layout.size]
+        starts = np.cumsum([0, *tallies.lengths])
+        self._tallied = [
+            (noise, values[(tallies.offset == start) & (tallies.offset != NO_TABLE)])
+            for noise, start in zip(tallies.noises, starts, strict=False)
+            if noise.parameter_names
+        ]
+
+    def log_density(self, setting: Setting, parts: Sequence[str]) -> float:
+        """Those parts of the trajectory's log-density, up to a constant. A refusal raises `ValueError`."""
+        problem, total = self._problem, 0.0
+        if "rule" in parts:
+            states, sensed = problem.table.row_state[self._used], problem.table.row_sensed[self._used]
+            total += xlogy(
+                self._uses, action_probabilities(setting[0], problem.structure, states, sensed)
+            ).sum()
+        if "sources" in parts:
+            total += sum(s.log_probability(self._roots[t]) for t, s in _sources(problem, setting).items())
+        if "likelihood" in parts:
+            total += sum(noise.log_likelihood(values, setting[1]).sum() for noise, values in self._tallied)
+        return float(total)
+
+    def agrees_with(self, setting: Setting, rule: np.ndarray) -> bool:
+        """Whether the states that share a row of the table still behave alike, wherever there is an agent."""
+        actual = action_probabilities(setting[0], self._problem.structure, self._states, self._sensed)
+        return bool(np.allclose(actual, rule[self._rows], rtol=1e-9, atol=0))
+
+
+@dataclass(eq=False)
+class ParameterWalk:
+    """One chain's parameters, on the unconstrained scale, with the Cholesky factor of its proposal."""
+
+    free: np.ndarray
+    factor: np.ndarray
+    n_adapted: int = 0
+
+    def _adapt(self, normal: np.ndarray, acceptance: float) -> None:
+        self.n_adapted += 1
+        rate = min(1.0, len(normal) * self.n_adapted**-0.55) * (acceptance - _ACCEPTANCE)
+        stretch = np.eye(len(normal)) + rate * np.outer(normal, normal) / (normal @ normal)
+        self.factor = np.linalg.cholesky(self.factor @ stretch @ self.factor.T)
+
+    def update(
+        self,
+        problem: Problem,
+        unknowns: Unknowns,
+        parts: Sequence[str],
+        counts: np.ndarray,
+        rng: np.random.Generator,
+        adapt: bool,
+    ) -> Weights | None:
+        """Move the parameters. Returns the new weights if they did move."""
+        sufficient = Sufficient(problem, counts)
+
+        def log_density(free: np.ndarray, parts: Sequence[str], with_prior: bool = True) -> float:
+            prior = unknowns.log_prior(free) if with_prior else 0.0
+            try:
+                return prior if prior == -np.inf else prior + sufficient.log_density(setting_at(free), parts)
+            except ValueError:
+                return -np.inf
+
+        def setting_at(free: np.ndarray) -> Setting:
+            return unknowns.setting(unknowns.values(free))
+
+        free, level = self.free, log_density(self.free, parts)
+        for _ in range(2 + 3 * len(free)):
+            normal = rng.standard_normal(len(free))
+            proposal = free + self.factor @ normal
+            proposed = log_density(proposal, parts)
+            acceptance = float(np.exp(min(proposed - level, 0)))
+            if rng.random() < acceptance:
+                free, level = proposal, proposed
+            if adapt:
+                self._adapt(normal, acceptance)
+        if free is self.free or (weights := weights_at(problem, unknowns, setting_at(free))) is None:
+            return None
+        left_out = [p for p in PARTS if p not in parts]
+        if np.log(rng.random()) >= log_density(free, left_out, False) - log_density(
+            self.free, left_out, False
+        ):
+            return None
+        if not sufficient.agrees_with(setting_at(free), weights.rule):
+            raise changes_shape(
+                unknowns.names, "which states behave alike, in a way that trial values did not show"
+            )
+        self.free = free
+        return weights
+
+    def check_structure(self, problem: Problem, unknowns: Unknowns) -> None:
+        """Refuse the run if the present values have changed the model's outcomes or sensors."""
+        if not same_structure(problem.model, unknowns.setting(unknowns.values(self.free))[0]):
+            raise changes_shape(unknowns.names, "states, outcomes or sensors")

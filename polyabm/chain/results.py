@@ -1,0 +1,117 @@
+"""From a run's draws to a `Posterior`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import lsmr
+
+from polyabm.chain.engine import Engine
+from polyabm.chain.run import Run
+from polyabm.chain.segment import Segment
+from polyabm.diagnostics import Targets
+from polyabm.posterior import AgentDraws, Posterior, Record, SparseTrajectories
+from polyabm.posterior.graph import movement_graph
+from polyabm.posterior.provenance import model_attributes
+
+
+def free_direction(engine: Engine) -> np.ndarray:
+    """A random direction along which the counts keep all equalities: a form is fixed if it is 0 there."""
+    problem, columns = engine.problem, engine.space.basis.columns
+    columns = columns.tocsr()[: problem.layout.size].astype(float)
+    totals = problem.tallies.forms[np.flatnonzero(problem.tallies.lower == problem.tallies.upper)] @ columns
+    z = np.random.default_rng(0).standard_normal(columns.shape[1])
+    for _ in range(3 if totals.nnz else 0):
+        z -= lsmr(totals, totals @ z, atol=1e-14, btol=1e-14, conlim=1e14, maxiter=2000)[0]
+    return np.asarray(columns @ z)
+
+
+def _fixed(engine: Engine, shape: tuple[int, ...]) -> dict[str, Any]:
+    quantities, direction = engine.quantities, free_direction(engine)
+    population, statistics, final = (
+        np.abs(values) < 1e-8
+        for values in (
+            quantities.population_forms() @ direction,
+            quantities.forms @ direction,
+            engine.problem.layout.split(direction)[0][-1],
+        )
+    )
+    named = dict(zip(quantities.names, statistics.tolist(), strict=False))
+    return named | {"population": population.reshape(shape), "final_occupancy": final}
+
+
+def _trajectories(engine: Engine, segments: list[Segment]) -> SparseTrajectories:
+    layout = engine.problem.layout
+    sizes = np.stack([segment.draws["trajectory_sizes"] for segment in segments])
+    chain, draw = (np.repeat(index.ravel(), sizes.ravel()) for index in np.indices(sizes.shape))
+    position, count = np.vstack([segment.draws["trajectory_entries"] for segment in segments]).T
+    time, state = np.divmod(layout.cell_of(position), layout.n_states)
+    action = np.where(position < layout.n_cells, -1, (position - layout.n_cells) % layout.n_actions)
+    return SparseTrajectories(engine.problem.structure.actions, chain, draw, time, state, action, count)
+
+
+def _flip_statistics(flips: np.ndarray, run: Run) -> dict[str, np.ndarray]:
+    proposed, accepted, infeasible, abandoned = flips.sum(axis=1).T
+    return {
+        "flips_proposed": proposed,
+        "flip_acceptance_rate": accepted / np.maximum(proposed, 1),
+        "infeasible_share": infeasible / np.maximum(proposed, 1),
+        "excursions_abandoned": abandoned,
+        "temperature": np.array([1 / state.penalty for state in run.states]),
+    }
+
+
+def posterior_of(
+    engine: Engine,
+    run: Run,
+    attributes: Mapping[str, Any],
+    targets: Targets,
+    interrupted: bool = False,
+    notes: tuple[str, ...] = (),
+) -> Posterior:
+    """The posterior of the draws so far."""
+    problem, segments, space = engine.problem, run.segments(), engine.problem.structure.space
+    names = ("population", "final_occupancy", "statistics", "parameters", "at_cap", "flips")
+    draws = {name: np.stack([segment.draws[name] for segment in segments]) for name in names}
+    moments = sum(segment.draws["sums"] for segment in segments) / draws["at_cap"].size
+    mean, square = np.moveaxis(moments, -1, 0)
+    population = draws["population"] if space.kind else draws["population"][..., 0]
+    agents = AgentDraws(
+        coords=space.labels,
+        kind=space.kind,
+        final_occupancy=draws["final_occupancy"],
+        population=population,
+        occupancy_mean=mean,
+        occupancy_sd=np.sqrt(np.maximum(square - mean**2, 0)),
+        trajectories=_trajectories(engine, segments) if engine.quantities.keep_trajectories else None,
+        graph=movement_graph(problem.model),
+    )
+    warnings = []
+    if draws["at_cap"].any():
+        warnings.append(
+            f"{draws['at_cap'].sum():,} draws reached one of the sampler's own caps on counts, so the posterior "
+            "is cut off there. Run again with a larger cap_scale."
+        )
+    if problem.fermionic:
+        notes += ("The trajectories are restricted to at most one agent for each state, action and step.",)
+    settings = {"thin": run.progress.thin, "warmup": run.progress.draws, "fermionic": int(problem.fermionic)}
+    record = Record(
+        method="polyhedral sampler",
+        agents=agents,
+        parameters={name: draws["parameters"][..., i] for i, name in enumerate(engine.unknowns.names)},
+        statistics={name: draws["statistics"][..., i] for i, name in enumerate(engine.quantities.names)},
+        fixed=_fixed(engine, population.shape[2:]),
+        sample_stats={"at_cap": draws["at_cap"], **_flip_statistics(draws["flips"], run)},
+        sampling_cpu_seconds=sum(segment.cpu_seconds for segment in segments),
+        attributes={
+            **model_attributes(engine.unknowns.model, unknown=engine.unknowns.priors),
+            **attributes,
+            **settings,
+        },
+        observations=problem.observations.to_frame(),
+        warnings=warnings,
+        notes=notes,
+        interrupted=interrupted,
+        targets=targets,
+    )
+    return Posterior.from_record(record)

@@ -1,0 +1,153 @@
+"""Warm-up: stages of draws, after each of which the guides, the mixture and the thinning are set afresh.
+
+Thinning grows until the slowest quantities forget themselves within a few draws, or until a draw is as costly as
+is allowed. Costs are counted in units of work, not in seconds, so that the same seed gives the same draws on a
+busy machine. A unit takes some 20 ns.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polyabm.chain.engine import Engine, Tuning
+from polyabm.chain.segment import ChainState, Segment
+from polyabm.diagnostics import measure
+from polyabm.lineage.mover import make_mixture
+from polyabm.lineage.sweep import BRIDGE
+
+_RATES = {"regrow": 1.0, "regraft": 0.6, "bridge": 0.1, "cross": 0.1, "root": 2.0, "swap_root": 0.3}
+_MINOR_RATES = {"regrow": 0.1, "regraft": 0.02, "bridge": 0.02, "cross": 0.01}
+_LEAST_WORK, _MOST_WORK = 15_000, 4_000_000  # for one draw
+_CYCLE_WORK = 1_500_000  # of the sweeps between runs of flips; a fifth of this if parameters are sampled
+_BLOCK_VISITS = 150
+_FLIP_SHARES = (0.06, 0.85)
+_WANTED_ESS = 0.17  # for each draw, of the slowest quantities
+_STAGE_DRAWS, _LAST_DRAWS, _MOST_STAGES, _MOST_AT_LIMIT = 40, 60, 14, 3
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far warm-up has come. `thin` counts sweeps, or for the paper's chain feasible visits, in a draw."""
+
+    thin: int
+    stage: int = 0
+    draws: int = 0
+    stages_at_limit: int = 0
+    settled: bool = False
+    finished: bool = False
+
+
+def _base_mixture(engine: Engine) -> np.ndarray:
+    mixture = make_mixture(engine.problem, _RATES, _MINOR_RATES)
+    if (
+        mixture["longest"][BRIDGE] > 4
+    ):  # where long bridges are cheap, they are the best way to reroute a line
+        mixture["rate"][BRIDGE], mixture["minor_rate"][BRIDGE] = 0.5, 0.1
+    return mixture
+
+
+def first_tuning(engine: Engine, states: list[ChainState], thin: int | None) -> tuple[Tuning, Progress]:
+    """Settings for the first stage."""
+    problem = engine.problem
+    counts = np.mean([state.dense(problem.layout.size) for state in states], axis=0)
+    n_agents = counts[: problem.layout.n_cells].sum() + 1
+    thin = thin or math.ceil(200 / (n_agents + 10) if engine.local else 100 + 2 * n_agents)
+    sweeps, visits = (thin, min(_BLOCK_VISITS, 10 + engine.block_size)) if engine.local else (0, thin)
+    tallies, free = problem.tallies.forms @ counts, engine.unknowns.free(engine.first_values)
+    return Tuning(
+        1, sweeps, 1.0, visits, _base_mixture(engine), problem.typical_rule, tallies, free
+    ), Progress(thin)
+
+
+def next_stage(progress: Progress, warmup: int | None) -> tuple[int, float]:
+    """The number of draws in the next stage, and the rate at which the temperature adapts in it."""
+    rate = 0.5 / (1 + progress.stage)
+    if warmup is None:
+        return _LAST_DRAWS if progress.settled else _STAGE_DRAWS, rate
+    return min(warmup - progress.draws, max(warmup // 6, min(warmup, 10))), rate
+
+
+def _slowest_ess(segments: list[Segment]) -> float:
+    """The effective share of draws of the slowest quantities. The very worst estimate is mostly noise."""
+    n_draws = len(segments[0].draws["parameters"])
+    if n_draws < 10:
+        return 1.0
+    ess = []
+    for name in ("population", "statistics", "parameters"):
+        traces = np.stack([segment.draws[name].reshape(n_draws, -1) for segment in segments])
+        found = measure(traces[:, n_draws // 5 :].astype(float))["ess_bulk"] if traces.size else np.zeros(0)
+        if len(found := found[np.isfinite(found)]):
+            ess.append(np.quantile(found, 0.1))
+    return float(min(ess, default=np.inf)) / (len(segments) * (n_draws - n_draws // 5))
+
+
+def _retuned_moves(engine: Engine, tuning: Tuning, total: dict[str, np.ndarray], n_draws: int) -> Tuning:
+    """New guides from what agents sensed; and moves that are seldom accepted are offered less."""
+    problem, mixture = engine.problem, _base_mixture(engine)
+    seen = total["rule"].reshape(problem.layout.steps, *problem.typical_rule.shape) / np.float32(n_draws)
+    scale = np.clip((total["accepted"] + 1) / (total["proposed"] + 1) / 0.1, 0.1, 1)
+    mixture["rate"] *= scale
+    mixture["minor_rate"] *= scale
+    rule = (0.8 * seen + 0.2 * problem.typical_rule).astype(np.float32)
+    return replace(tuning, mixture=mixture, rule=rule, tallies=total["tallies"] / n_draws)
+
+
+def _flip_share(total: dict[str, np.ndarray]) -> float:
+    """Flips get their share of the changes that are made for each unit of work."""
+    by_lineage, by_flips = (total["changed"] + 1) / (
+        np.array([total["lineage_work"], total["flip_work"]]) + 1
+    )
+    return float(np.clip(by_flips / (by_lineage + by_flips), *_FLIP_SHARES))
+
+
+def _next_thin(progress: Progress, ess: float, unit_work: float, given: int | None) -> Progress:
+    if given is not None or progress.settled:
+        return replace(progress, settled=True)
+    least, most = math.ceil(_LEAST_WORK / unit_work), math.ceil(_MOST_WORK / unit_work)
+    wanted = progress.thin if ess >= _WANTED_ESS else math.ceil(progress.thin * min(_WANTED_ESS / ess, 3))
+    if progress.stage == 0:  # the chains were still leaving their starts, so the estimate says little
+        return replace(progress, thin=min(max(progress.thin, least), most))
+    at_limit = progress.stages_at_limit + (progress.thin >= most)
+    settled = ess >= _WANTED_ESS or at_limit >= _MOST_AT_LIMIT or progress.stage >= _MOST_STAGES
+    return replace(progress, thin=min(wanted, most), stages_at_limit=at_limit, settled=settled)
+
+
+def after_stage(
+    engine: Engine,
+    tuning: Tuning,
+    progress: Progress,
+    segments: list[Segment],
+    warmup: int | None,
+    thin: int | None,
+) -> tuple[Tuning, Progress]:
+    """Learn from one stage of every chain."""
+    stage_draws = len(segments[0].draws["parameters"])
+    n_draws, was_settled = stage_draws * len(segments), progress.settled
+    total = {name: np.sum([s.experience[name] for s in segments], axis=0) for name in segments[0].experience}
+    block_work = (total["flip_work"] + 1) / (n_draws * tuning.cycles * tuning.blocks)
+    if engine.local:
+        sweep_work, share = (
+            (total["lineage_work"] + 1) / (n_draws * tuning.cycles * tuning.sweeps),
+            _flip_share(total),
+        )
+        progress = _next_thin(progress, _slowest_ess(segments), sweep_work / (1 - share), thin)
+        longest = max(1, int(_CYCLE_WORK * (1 - share) / sweep_work / (5 if len(engine.unknowns) else 1)))
+        cycles = math.ceil(progress.thin / longest)
+        if len(engine.unknowns) and thin is None:  # more parameter updates are what thinning is then for
+            cycles = max(cycles, math.ceil(progress.thin * sweep_work / (3 * _LEAST_WORK + 8 * sweep_work)))
+        sweeps = math.ceil(progress.thin / cycles)
+        blocks = max(sweeps * sweep_work * share / (1 - share) / block_work, 0.1)
+        tuning = replace(
+            _retuned_moves(engine, tuning, total, n_draws), cycles=cycles, sweeps=sweeps, blocks=blocks
+        )
+    else:
+        progress = _next_thin(progress, _slowest_ess(segments), block_work / tuning.visits, thin)
+        cycles = math.ceil(progress.thin / 5000) if len(engine.unknowns) else 1
+        tuning = replace(tuning, cycles=cycles, visits=math.ceil(progress.thin / cycles))
+    if len(engine.unknowns):
+        values = np.concatenate([segment.draws["parameters"][stage_draws // 2 :] for segment in segments])
+        tuning = replace(tuning, free=engine.unknowns.free(np.median(values, axis=0)))
+    done = progress.draws + stage_draws
+    finished = was_settled if warmup is None else done >= warmup
+    return tuning, replace(progress, stage=progress.stage + 1, draws=done, finished=finished)

@@ -1,0 +1,6 @@
+"""From a problem to a polyhedron whose feasible points are its trajectories (Tang and Malleson 2022, section 3)."""
+
+from polyabm.compiler.compile import Compiled, compile_problem
+from polyabm.compiler.continuity import continuity, quotas
+
+__all__ = ["Compiled", "compile_problem", "continuity", "quotas"]

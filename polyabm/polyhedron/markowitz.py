@@ -1,0 +1,108 @@
+"""Solving integer equalities by Gaussian elimination, with Markowitz's rule to keep the result sparse.
+
+A pivot must be ±1 once its row is divided by the greatest common divisor, so that whole numbers stay whole. The
+paper stops when no such pivot is left. Here Euclid's algorithm then changes variables until there is one, so
+every equality is either solved, found redundant, or shown to have no integer solution.
+"""
+
+import math
+from collections import defaultdict
+from itertools import islice
+
+import numpy as np
+from sortedcontainers import SortedList
+
+from abm_models import InputError
+
+_CANDIDATES = 4  # of the shortest rows, and of the shortest columns (Suhl and Suhl 1990)
+Row = dict[int, int]
+
+
+class Inconsistent(InputError):
+    """The equalities have no solution in whole numbers. `equality` is the one at which that showed."""
+
+    def __init__(self, equality: int) -> None:
+        super().__init__(f"equality {equality} contradicts the others, or has no solution in whole numbers")
+        self.equality = equality
+
+
+class Elimination:
+    """Turns equalities into definitions `x[j] = constant + Σ coefficient * x[k]`, each k defined later or never.
+
+    `cost` adds to a column's count of non-zeros: those in other matrices, and any reluctance to pivot on it.
+    """
+
+    def __init__(self, rows: dict[int, Row], constants: dict[int, int], cost: np.ndarray) -> None:
+        self.definitions: dict[int, tuple[int, Row]] = {}
+        self.n_variables = len(cost)  # grows with each change of variables
+        self._rows: dict[int, Row] = {}
+        self._constants: dict[int, int] = {}
+        self._cost = cost
+        self._columns: dict[int, set[int]] = defaultdict(set)
+        self._rows_by_length = SortedList()
+        self._columns_by_length = SortedList()
+        for index, row in rows.items():
+            self._insert(index, row, constants[index])
+        while self._rows:
+            self._step()
+
+    def _length(self, column: int) -> float:
+        return len(self._columns[column]) + (float(self._cost[column]) if column < len(self._cost) else 0.0)
+
+    def _mark(self, index: int, row: Row, present: bool) -> None:
+        for column in row:
+            members = self._columns[column]
+            self._columns_by_length.discard((self._length(column), column))
+            (members.add if present else members.remove)(index)
+            if members:
+                self._columns_by_length.add((self._length(column), column))
+
+    def _insert(self, index: int, row: Row, constant: int) -> None:
+        divisor = math.gcd(*row.values())
+        if constant % divisor if divisor else constant:
+            raise Inconsistent(index)
+        if divisor:
+            self._rows[index] = {column: value // divisor for column, value in row.items()}
+            self._constants[index] = constant // divisor
+            self._rows_by_length.add((len(row), index))
+            self._mark(index, row, True)
+
+    def _remove(self, index: int) -> tuple[Row, int]:
+        row = self._rows.pop(index)
+        self._rows_by_length.remove((len(row), index))
+        self._mark(index, row, False)
+        return row, self._constants.pop(index)
+
+    def _define(self, column: int, constant: int, terms: Row) -> None:
+        self.definitions[column] = constant, terms
+        for index in sorted(self._columns[column]):
+            row, total = self._remove(index)
+            multiple = row.pop(column)
+            for other, value in terms.items():
+                row[other] = row.get(other, 0) + multiple * value
+            self._insert(index, {k: v for k, v in row.items() if v}, total - multiple * constant)
+
+    def _best_pivot(self, searched: int | None) -> tuple[int, int] | None:
+        pairs = [(i, j) for _, i in islice(self._rows_by_length, searched) for j in self._rows[i]]
+        pairs += [(i, j) for _, j in islice(self._columns_by_length, _CANDIDATES) for i in self._columns[j]]
+        scored = [
+            ((len(self._rows[i]) - 1) * (self._length(j) - 1), i, j)
+            for i, j in pairs
+            if abs(self._rows[i][j]) == 1
+        ]
+        return min(scored)[1:] if scored else None
+
+    def _step(self) -> None:
+        if pivot := self._best_pivot(_CANDIDATES) or self._best_pivot(None):
+            row, constant = self._remove(pivot[0])
+            sign = row.pop(pivot[1])
+            self._define(pivot[1], sign * constant, {column: -sign * value for column, value in row.items()})
+            return
+        # x[j] = y - Σ quotient * x[k] leaves each other coefficient of the row as its remainder.
+        row = self._rows[self._rows_by_length[0][1]]
+        column = min(row, key=lambda j: (abs(row[j]), j))
+        quotients = {
+            k: (2 * value + row[column]) // (2 * row[column]) for k, value in row.items() if k != column
+        }
+        self.n_variables += 1
+        self._define(column, 0, {self.n_variables - 1: 1} | {k: -q for k, q in quotients.items() if q})

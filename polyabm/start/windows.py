@@ -1,0 +1,59 @@
+"""Where a vector of counts breaks the constraints, and ever wider sets of cells around those places."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from polyabm.compiler import continuity, quotas
+from polyabm.compiler.interactions import readings_over_time
+from polyabm.problem import Problem
+from polyabm.problem.tallies import NO_TABLE
+
+
+def violated_cells(problem: Problem, counts: np.ndarray) -> np.ndarray:
+    """A mask of the cells that take part in a broken constraint."""
+    layout, tallies = problem.layout, problem.tallies
+    values = tallies.forms @ counts
+    broken = (values < tallies.lower) | (values > tallies.upper)
+    tabled = ~broken & (tallies.offset != NO_TABLE)
+    broken[tabled] = np.isinf(problem.weights.likelihood[(tallies.offset + values)[tabled]])
+    flows, (groups, sizes) = continuity(problem), quotas(problem)
+    positions = [
+        np.flatnonzero((counts < problem.lower) | (counts > problem.upper)),
+        tallies.forms[np.flatnonzero(broken)].indices,
+        flows[np.flatnonzero(flows @ counts)].indices,
+        groups[np.flatnonzero(groups @ counts != sizes)].indices,
+    ]
+    mask = np.zeros(layout.n_cells, dtype=bool)
+    mask[layout.cell_of(np.concatenate(positions))] = True
+    occupancy, events, _ = layout.split(counts)
+    impossible = problem.weights.rule[problem.table.rows(np.maximum(occupancy[:-1], 0))] == 0
+    mask[: layout.n_acting] |= (impossible & (events > 0)).any(axis=2).ravel()
+    return mask
+
+
+def _links(problem: Problem) -> sparse.csr_array:
+    """Sets of cells, one in each row, that are tied together by descent or by sensing."""
+    layout, n_forms = problem.layout, len(problem.table.top)
+    descent = continuity(problem)[: layout.n_cells].tocoo()
+    sensed = readings_over_time(problem).tocoo()
+    cell, sensor = np.nonzero(np.tile(problem.table.stride, (layout.steps, 1)))
+    reading = cell // layout.n_states * n_forms + problem.structure.form_of[cell % layout.n_states, sensor]
+    rows = np.concatenate([descent.row, layout.n_cells + sensed.row, layout.n_cells + reading])
+    cells = np.concatenate([layout.cell_of(descent.col), sensed.col, cell])
+    shape = layout.n_cells + sensed.shape[0], layout.n_cells
+    return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, cells)), shape=shape)
+
+
+def widening(problem: Problem, window: np.ndarray) -> Iterator[np.ndarray]:
+    """Masks of cells, each at least twice the size of the one before, ending with all of them."""
+    links = _links(problem)
+    while not window.all():
+        size = window.sum()
+        while window.sum() <= 2 * size and not window.all():
+            wider = window | (links.T @ (links @ window))
+            window = wider if wider.sum() > window.sum() else np.ones_like(window)
+        if not window.all():
+            yield window
+    yield window
