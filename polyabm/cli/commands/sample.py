@@ -13,7 +13,7 @@ from abm_models.support.errors import InputError
 from polyabm.cli import options, results
 
 # Left to the defaults of polyabm.sample unless given.
-_PASSED_ON = ("chains", "draws", "warmup", "thin", "moves", "start_seconds", "seed", "jobs")
+_PASSED_ON = ("chains", "draws", "warmup", "thin", "moves", "start_seconds", "cap_scale", "seed", "jobs")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--report", metavar="FILE.html", help="also write the report")
     add("--chains", type=options.positive, help="default: 4")
     add("--draws", type=options.positive, help="kept draws for each chain (default: 1000)")
-    add("--warmup", type=options.natural, help="the length of warm-up (default: automatic)")
-    add("--thin", type=options.positive, help="the work between kept draws (default: automatic)")
+    add("--warmup", type=options.natural, help="draws of warm-up (default: automatic)")
+    add("--thin", type=options.positive, help="sweeps between kept draws (default: automatic)")
     add(
         "--fermionic", action="store_true", help="the paper's restriction: no two agents in a state act alike"
     )
@@ -35,6 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.positive_real,
         metavar="S",
         help="time to look for a start (default: 120)",
+    )
+    add(
+        "--cap-scale", type=options.positive_real, metavar="X", help="raise the caps on counts by this factor"
     )
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
     add = parser.add_argument_group("running until converged (any of these turns it on)").add_argument

@@ -1,0 +1,151 @@
+"""A real Dask cluster on the loopback interface gives the serial results, even when a worker dies."""
+
+import os
+import runpy
+import signal
+import sys
+from concurrent.futures import Executor
+
+import numpy as np
+import pytest
+import scipy.stats
+
+import metamodel
+import pf
+import polyabm
+from abm_models import Observation
+from polyabm.cli import main
+from tests.polyabm.user_models import FOXES, HABITS, WALK, save_foxes
+
+distributed = pytest.importorskip("distributed")
+# One cluster serves the whole file, so under pytest-xdist its tests belong together.
+pytestmark = pytest.mark.xdist_group("cluster")
+SEEN = [Observation(1, 1, den=0), Observation(2, 2, detection=0.8)]
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            protocol="tcp://",
+            scheduler_port=0,
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            local_directory=str(tmp_path_factory.mktemp("dask")),
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def script(tmp_path_factory):
+    """What a user's script defines. Its classes belong to `__main__`, which no worker can import."""
+    path = tmp_path_factory.mktemp("script") / "analysis.py"
+    path.write_text(FOXES.replace("from fox_habits import survival", HABITS) + WALK)
+    names = runpy.run_path(str(path), run_name="__main__")
+    assert names["Foxes"].__module__ == "__main__"
+    return names
+
+
+class Watched(Executor):
+    """Counts the tasks. With a `marker` path, kills the first worker to finish one, before it can report."""
+
+    def __init__(self, client, marker=None):
+        self.executor, self.marker, self.tasks = client.get_executor(), marker, 0
+
+    def submit(self, function, /, *arguments):
+        marker, test_process = self.marker, os.getpid()
+
+        def task():
+            assert os.getpid() != test_process
+            result = function(*arguments)
+            if marker is not None:
+                try:
+                    with open(marker, "x") as file:
+                        file.write(str(os.getpid()))
+                except FileExistsError:
+                    return result
+                os.kill(os.getpid(), signal.SIGKILL)
+            return result
+
+        self.tasks += 1
+        return self.executor.submit(task)
+
+
+def assert_same_draws(one, other):
+    assert one.data["posterior"].equals(other.data["posterior"])
+    assert one.data["occupancy"].equals(other.data["occupancy"])
+    assert one.data["posterior/final_occupancy"].std() > 0
+
+
+def test_the_cluster_listens_on_loopback_alone(client):
+    import psutil
+
+    processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
+    sockets = [each for process in processes for each in process.net_connections()]
+    assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+
+
+def test_chains_of_a_scripts_model(client, script):
+    model, executor = script["Foxes"](), Watched(client)
+    options = {
+        "steps": 2,
+        "chains": 3,
+        "draws": 40,
+        "warmup": 20,
+        "seed": 1,
+        "priors": {"death": scipy.stats.beta(2, 5)},
+    }
+    serial = polyabm.sample(model, SEEN, jobs=1, **options)
+    assert_same_draws(polyabm.sample(model, SEEN, executor=executor, **options), serial)
+    assert executor.tasks >= 3
+
+
+def test_the_command_takes_a_schedulers_address(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delitem(sys.modules, "fox_habits", raising=False)
+    save_foxes(tmp_path)
+    (tmp_path / "m.toml").write_text('model = "foxes.py:Foxes"')
+    (tmp_path / "o.csv").write_text("time,den,count\n2,0,1\n")
+    line = "sample m.toml o.csv --chains 2 --draws 40 --warmup 20 --seed 1".split()
+    assert main([*line, "--out", "serial.nc", "--jobs", "1"]) == 0
+
+    def executed():
+        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    before = executed()
+    assert main([*line, "--out", "cluster.nc", "--scheduler", client.scheduler.address]) == 0
+    assert executed() >= before + 2
+    assert_same_draws(polyabm.load("cluster.nc"), polyabm.load("serial.nc"))
+
+
+def test_filter_replicates(client, script):
+    model, executor = script["Foxes"](), Watched(client)
+    options = {"repeats": 6, "n_particles": 64, "seed": 1}
+    serial = pf.replicate(model, SEEN, jobs=1, **options).log_likelihoods
+    assert np.array_equal(pf.replicate(model, SEEN, executor=executor, **options).log_likelihoods, serial)
+    assert executor.tasks > 1 and np.std(serial) > 0
+
+
+def test_a_metamodels_design(client, script):
+    model, executor = script["Walk"](drift=0.5), Watched(client)
+    arguments = (model, model.simulate(20, seed=1), {"drift": (-1, 2)})
+    options = {"n_points": 40, "max_points": 80, "n_particles": 32, "n_data_sets": 10, "seed": 1}
+    serial = metamodel.calibrate(*arguments, jobs=1, **options)
+    spread = metamodel.calibrate(*arguments, executor=executor, **options)
+    assert spread.simulations.equals(serial.simulations) and spread.estimate == serial.estimate
+    assert executor.tasks > 1
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+def test_a_killed_worker_loses_nothing(client, script, tmp_path):
+    model, marker = script["Foxes"](), tmp_path / "killed"
+    options = {"steps": 2, "chains": 3, "draws": 40, "warmup": 20, "seed": 2}
+    serial = polyabm.sample(model, SEEN, jobs=1, **options)
+    assert_same_draws(polyabm.sample(model, SEEN, executor=Watched(client, str(marker)), **options), serial)
+    client.wait_for_workers(2, timeout=120)
+    assert int(marker.read_text()) not in client.run(os.getpid).values()
