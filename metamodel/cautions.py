@@ -17,6 +17,7 @@ from metamodel.surface import (
 )
 
 MATERIAL = 0.25  # a bias of this many standard errors takes 0.7 points off the coverage of a 95% interval
+_SHARP = 2.3  # standard errors by which K1 must fall short of K2; chance does that to about 2% of fits
 _RUN = 4  # neighbouring increments of a filter are correlated, so their noise is measured in runs
 
 
@@ -110,22 +111,52 @@ def of_noise(bias: np.ndarray, names: Sequence[str]) -> tuple[Caution, ...]:
     return (Caution("uneven_noise", message),)
 
 
-def cubic_shift(surface: Surface, z: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """How far cubic terms move the surface's peak, and the standard error of that, both in z.
+def of_sharpness(
+    surface: Surface, total: np.ndarray, noise: np.ndarray, degrees: float
+) -> tuple[Caution, ...]:
+    """Warn if K1 is clearly below K2. `total` is the spread of slopes, of which `noise` is simulation noise.
 
-    The cubic is fitted to `totals` at `z`, which may reach beyond the surface's design: the cubic test has
-    little power within a narrow window. None if those points cannot fix a cubic.
+    A likelihood has K1 = K2, and by the Cramér-Rao bound a sharper surface needs a larger K1 if its peak is
+    unbiased. A smaller one suggests that the filter's own preference for some values has sharpened the
+    surface.
     """
-    regressors = np.hstack([features(z), cubic_terms(z)])
-    mapping = projector(regressors, np.ones(len(z))) if len(z) > regressors.shape[1] else None
-    if mapping is None or not surface.concave:
-        return None
+    if not surface.concave or degrees < 1:
+        return ()
+    dimension = surface.dimension
+    values, directions = np.linalg.eigh(-2 * surface.c)
+    unit = (directions / np.sqrt(values)).T
+    spread, floor = (np.trace(unit @ matrix @ unit.T) / dimension for matrix in (total, noise))
+    blur = np.mean((2 * surface.curvature_errors(unit)) ** 2) / (1 + floor) ** 2
+    if spread >= (1 + floor) * math.exp(-_SHARP * math.sqrt((2 / degrees + blur) / dimension)):
+        return ()
+    message = (
+        f"K1 is only {max(spread - floor, 0):.2g} times K2, so proxy intervals are narrower than this "
+        "curvature should allow; unless the data vary less than the model says, use more particles or "
+        "estimate K1 from simulated data sets"
+    )
+    return (Caution("too_sharp", message),)
+
+
+def cubic_bias(surface: Surface) -> np.ndarray:
+    """The (d, cubic terms) map from the true cubic coefficients to the shift that they give the peak."""
     # The complex step differentiates a polynomial to rounding error.
     true_slopes = cubic_terms(surface.peak + 1e-20j * np.eye(surface.dimension)).imag / 1e-20
     fitted_slopes = gradient_map(surface.peak) @ surface.projector @ cubic_terms(surface.z)
-    cubic_rows = mapping[count_terms(surface.dimension) :]
-    influence = np.linalg.solve(-2 * surface.c, fitted_slopes - true_slopes) @ cubic_rows
-    centred = totals - totals.mean()
+    return np.linalg.solve(-2 * surface.c, fitted_slopes - true_slopes)
+
+
+def cubic_contrasts(
+    contrasts: np.ndarray, z: np.ndarray, totals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Linear combinations of the third-order coefficients of a cubic fit, and their standard errors.
+
+    The errors allow for uneven noise. None if the points cannot fix a cubic.
+    """
+    regressors = np.hstack([features(z), cubic_terms(z)])
+    mapping = projector(regressors, np.ones(len(z))) if len(z) > regressors.shape[1] else None
+    if mapping is None:
+        return None
+    influence, centred = contrasts @ mapping[count_terms(z.shape[1]) :], totals - totals.mean()
     residuals = centred - regressors @ (mapping @ centred)
     leverages = np.einsum("mp,pm->m", regressors, mapping)
     return influence @ centred, np.sqrt(influence**2 @ (residuals**2 / np.maximum(1 - leverages, 1e-9)))

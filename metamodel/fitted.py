@@ -315,7 +315,9 @@ class Fit:
         if pivot.spread is None:
             return self.warnings
         noise = cautions.of_noise(self._noise_bias(pivot), self.names)
-        return self.warnings + pivot.spread.cautions(pivot.n_draws > 0) + noise
+        spread = pivot.spread
+        sharp = cautions.of_sharpness(self._surface, spread.total, spread.noise, spread.degrees_of_freedom)
+        return self.warnings + spread.cautions(pivot.n_draws > 0) + noise + sharp
 
     @cached_property
     def _noise_shift(self) -> np.ndarray:

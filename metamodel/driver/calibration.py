@@ -213,4 +213,5 @@ class Calibration:
     def _explain(
         self, result: Interval | Region | HypothesisTest, notes: tuple[Caution, ...]
     ) -> tuple[Caution, ...]:
-        return self._faults + notes + tuple(verdict.in_context(each, self._view) for each in result.warnings)
+        reworded = tuple(verdict.in_context(each, self._view) for each in result.warnings)
+        return self._faults + notes + reworded + verdict.lopsided(self._view, self.names)

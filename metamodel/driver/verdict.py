@@ -1,5 +1,7 @@
 """Whether a search reached a window that can be trusted and, if not, what to do about it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from metamodel.cautions import MATERIAL, Caution
@@ -70,6 +72,22 @@ def _beyond_range(history: History, view: View) -> list[str]:
         below = (slopes < -4 * errors) & (window.centre - reach / 4 <= low)
         above = (slopes > 4 * errors) & (window.centre + reach / 4 >= high)
     return [name for name, pressed in zip(space.names, below | above, strict=True) if pressed]
+
+
+def lopsided(view: View, names: Sequence[str]) -> tuple[Caution, ...]:
+    """Warn where the quadratic is right at the peak, but not as far out as the intervals reach."""
+    sides = [
+        f"{name} ({'upper' if skew > 0 else 'lower'})"
+        for name, skew in zip(names, view.skew, strict=True)
+        if skew
+    ]
+    if not sides:
+        return ()
+    message = (
+        f"the log-likelihood is lopsided, so intervals stop short on one side: {', '.join(sides)}; try other "
+        "scales, or particle MCMC"
+    )
+    return (Caution("lopsided", message),)
 
 
 def in_context(caution: Caution, view: View) -> Caution:

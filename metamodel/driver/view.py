@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import fdtrc
 
-from metamodel.cautions import MATERIAL, cubic_shift, is_material
+from metamodel.cautions import MATERIAL, cubic_bias, cubic_contrasts, is_material
 from metamodel.driver.space import Window
 from metamodel.errors import FitError
 from metamodel.pivot import Pivot
-from metamodel.surface import CUBIC_LEVEL, Surface, count_terms
+from metamodel.surface import CUBIC_LEVEL, Surface, count_terms, cubic_terms
 
 RESOLVED = 3.0  # standard errors by which the weakest curvature must exceed zero
 _CENTRAL = 0.5  # half-widths within which the peak counts as central
@@ -71,25 +71,44 @@ class View:
         return bool(np.abs(self.surface.restore(self.surface.peak)).max() <= _CENTRAL)
 
     @cached_property
-    def bias(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """How far cubic terms move each estimate and the error of that, in rough standard errors.
+    def _named(self) -> tuple[Surface, np.ndarray]:
+        """The fit along the parameters' own axes, and a rough covariance of its peak.
 
         For the search's purposes the sampling variance is that of a true likelihood, which needs no K1.
         """
+        surface = Surface.of(self.points[self.usable], self.totals[self.usable])
+        return surface, np.linalg.inv(-2 * surface.c) + Pivot(surface).estimate_covariance()
+
+    def _cubic(self, contrasts: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray] | None:
+        near = self.window.contains(self.points, factor) & np.isfinite(self.totals)
+        return cubic_contrasts(contrasts, self._named[0].standardise(self.points[near]), self.totals[near])
+
+    @cached_property
+    def bias(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """How far cubic terms move each estimate and the error of that, in rough standard errors.
+
+        The cubic test has little power within a narrow window, so earlier points around it help where need
+        be.
+        """
         if self.surface is None or not self.surface.concave:
             return None
-        points = self.points[self.usable]
-        surface = Surface.of(points, self.totals[self.usable])
-        errors = np.sqrt(np.diag(np.linalg.inv(-2 * surface.c) + Pivot(surface).estimate_covariance()))
-        best = None
-        for factor in (1.0, _SURROUNDINGS):
-            near = self.window.contains(self.points, factor) & np.isfinite(self.totals)
-            found = cubic_shift(surface, surface.standardise(self.points[near]), self.totals[near])
-            if found is not None and (best is None or (found[1] / errors).max() < best[1].max()):
-                best = np.abs(found[0]) / errors, found[1] / errors
-            if best is not None and best[1].max() < MATERIAL / 3:
-                break  # the window's own points say enough
-        return best
+        surface, covariance = self._named
+        contrasts = cubic_bias(surface) / np.sqrt(np.diag(covariance))[:, None]
+        best = self._cubic(contrasts, 1.0)
+        if best is None or best[1].max() > MATERIAL / 3:
+            found = [each for each in (best, self._cubic(contrasts, _SURROUNDINGS)) if each is not None]
+            best = min(found, key=lambda each: each[1].max(), default=None)
+        return None if best is None else (np.abs(best[0]), best[1])
+
+    @cached_property
+    def skew(self) -> np.ndarray:
+        """The standard errors that cubic terms would add to both ends of each 95% interval, if material."""
+        if self.surface is None or not self.surface.concave:
+            return np.zeros(self.points.shape[1])
+        surface, covariance = self._named
+        ends = 2 * covariance / np.sqrt(np.diag(covariance))[:, None]
+        found = self._cubic(cubic_terms(ends) / surface.gap(surface.peak + ends)[:, None], _SURROUNDINGS)
+        return np.zeros(len(ends)) if found is None else found[0] * is_material(*found)
 
     @cached_property
     def adequate(self) -> bool:

@@ -138,6 +138,20 @@ def test_what_cannot_be_trusted_is_not_converged(model, ranges, options, code):
     assert len(result.simulations) <= options.get("max_points", 3200)
 
 
+def test_a_lopsided_likelihood_is_reported_and_another_scale_mends_it():
+    """Twenty Poisson events: the log-likelihood is far more nearly quadratic in the log of the rate."""
+    counts = np.random.default_rng(5).permutation(np.arange(200) < 20)
+
+    def model(parameters, data, rng):
+        return noisy(data * np.log(parameters["rate"]) - parameters["rate"], rng, 0.1)
+
+    linear, log = (
+        calibrate(model, counts, {"rate": (0, 1)}, scales={"rate": each}) for each in ("linear", "log")
+    )
+    assert "lopsided" in codes(linear) and "rate (upper)" in repr(linear)
+    assert "lopsided" not in codes(log)
+
+
 def test_totals_need_simulated_data_for_the_proxy():
     def total(parameters, data, rng):
         return bowl(parameters, data, rng).sum()

@@ -6,14 +6,14 @@ import pytest
 
 import metamodel
 from metamodel import FitError
-from tests.metamodel.problems import codes
+from tests.metamodel.problems import assert_rate, codes
 
 POINTS = np.linspace(-1, 1, 120)
 
 
-def make(mean, slopes=None, noise=0.1):
+def make(mean, slopes=None, noise=0.1, seed=1):
     """400 observations, whose total has this `mean` plus a random slope."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     slopes = 0.5 * rng.standard_normal(400) if slopes is None else slopes
     table = mean[:, None] / 400 + np.outer(POINTS, slopes - slopes.mean())
     return metamodel.fit(POINTS, table + np.reshape(noise, (-1, 1)) * rng.standard_normal((120, 400)))
@@ -32,6 +32,7 @@ WAVES = np.random.default_rng(2).standard_normal(400)
         ("correlated_blocks", (BOWL, np.sin(np.arange(400) / 30))),
         ("uneven_blocks", (BOWL, np.r_[np.zeros(389), np.ones(11)] + WAVES / 100)),
         ("uneven_noise", (BOWL, None, 0.3 * np.exp(POINTS / 2))),
+        ("too_sharp", (BOWL, WAVES / 5)),
         ("unbounded", (0 * POINTS,)),
     ],
 )
@@ -41,8 +42,11 @@ def test_each_warning(code, arguments):
     assert str(summary).count("Warning:") == len(summary.warnings)
 
 
-def test_a_sound_fit_has_no_warning():
-    assert not make(BOWL).summary().warnings
+def test_sound_fits_are_seldom_warned_of():
+    """The warnings that rest on a test have sizes of 1% (cubic), 2% (sharpness) and up to 5% (blocks)."""
+    found = [codes(make(BOWL, seed=seed).interval()) for seed in range(200)]
+    assert set().union(*found) <= {"cubic_test", "too_sharp", "correlated_blocks"}
+    assert_rate([bool(each) for each in found], 0.07)
 
 
 def test_uneven_noise_is_sized_rightly():
