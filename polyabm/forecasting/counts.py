@@ -58,7 +58,7 @@ class TrueCounts:
             raise InputError(
                 f"{self._observations.source(row)}: checking this count at time "
                 f"{self._observations.times[row]}, before the last time ({self._agents.times[-1]}), "
-                "needs whole trajectories; ask the sampler to keep them"
+                "needs whole trajectories; sample with keep_trajectories=True"
             )
         if len(acting) and (
             tuple(kept.actions) != structure_of(self._observations.model).actions

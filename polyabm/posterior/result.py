@@ -76,7 +76,7 @@ class Posterior:
         return population_bands(reading.agents(self.data, "a table of bands"), level)
 
     def trajectory(self, chain: int = 0, draw: int = 0) -> pd.DataFrame:
-        """One whole trajectory, if the sampler was asked to keep them.
+        """One whole trajectory, if it was sampled with `keep_trajectories=True`.
 
         Each row gives the `count` of agents that take an `action` from one state at one `time`. Agents at the
         last time have no action.

@@ -37,7 +37,7 @@ def trajectory_table(agents: AgentView, chain: int, draw: int) -> pd.DataFrame:
     """One kept trajectory, with a row for each time, state and action that has any agents."""
     sparse, n_chains = agents.draws.trajectories, len(agents.population)
     if sparse is None or sparse.kept is None:
-        raise InputError("this posterior holds no whole trajectories; ask the sampler to keep them")
+        raise InputError("this posterior holds no whole trajectories; sample with keep_trajectories=True")
     if whole_number("chain", chain) >= n_chains:
         raise InputError(f"there is no chain {chain}: the chains are 0 to {n_chains - 1}")
     if whole_number("draw", draw) not in sparse.kept:

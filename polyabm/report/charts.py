@@ -71,9 +71,10 @@ def draw_histograms(quantities: Mapping[str, np.ndarray]) -> "Figure":
 
     def panel(axis: Any, chains: np.ndarray) -> None:
         low, high = float(chains.min()), float(chains.max())
-        if high - low < 40 and np.array_equal(chains, np.rint(chains)):
-            bins = np.arange(low - 0.5, high + 1)
-            axis.locator_params(axis="x", integer=True)
+        if max(-low, high) < 2**50 and np.array_equal(chains, np.rint(chains)):
+            width = math.ceil((high - low + 1) / 30)  # a whole number, or some bins would spike
+            bins = np.arange(low - 0.5, high + width, width)
+            axis.locator_params(axis="x", integer=True, nbins=6)
         else:
             margin = 1e-9 * max(abs(low), abs(high))
             bins = np.linspace(low - margin, high + margin, 31)

@@ -11,6 +11,7 @@ from scipy import stats
 
 import polyabm
 from abm_models import CatMouse, InputError, Observation, Observations, PredatorPrey, simulate
+from polyabm.diagnostics import measure
 from polyabm.posterior import AgentDraws
 from tests.polyabm.made_posteriors import Ward, plain_posterior, prior_posterior
 
@@ -258,3 +259,19 @@ def test_the_check_speaks_plainly(tmp_path):
 def test_bad_checks_are_refused(held_back, options, message):
     with pytest.raises(InputError, match=message):
         polyabm.check_predictions(ward_posterior(np.ones(SHAPE, dtype=int), 3), Ward(), held_back, **options)
+
+
+def test_from_the_sampler_through_a_file_to_the_closed_form(tmp_path):
+    # 4 of 6 survive the first step, so under a flat prior the death rate is Beta(3, 5).
+    priors = {"death": stats.uniform(0, 1)}
+    options = {"draws": 500, "warmup": 50, "thin": 1, "jobs": 1, "keep_trajectories": True, "seed": 15}
+    fitted = polyabm.sample(Ward(), [Observation(1, 4)], 1, priors=priors, **options)
+    loaded = polyabm.load(fitted.save(tmp_path / "ward.nc"))
+    future = polyabm.forecast(loaded, Ward(), 1, seed=16)
+    assert future.summary().loc[["population[0]", "population[1]"], "status"].eq("fixed").all()
+    found, values = measure(population(future, 2)[..., None] == np.arange(5)), np.arange(5)
+    assert (np.abs(found["mean"] - stats.betabinom.pmf(values, 4, 5, 3)) < 4 * found["mcse_mean"]).all()
+    assert (np.abs(found["mean"] - stats.binom.pmf(values, 4, 5 / 8)) > 4 * found["mcse_mean"]).any()
+    assert polyabm.check_predictions(
+        loaded, Ward(), [Observation(0, 2, action="die")]
+    ).log_score == pytest.approx(0)

@@ -96,7 +96,7 @@ def test_trajectories(posterior):
     for wrong, message in (({"chain": 4}, "no chain 4"), ({"draw": 250}, "not kept"), ({"draw": -1}, "draw")):
         with pytest.raises(InputError, match=message):
             posterior.trajectory(**wrong)
-    with pytest.raises(InputError, match="keep them"):
+    with pytest.raises(InputError, match="keep_trajectories"):
         prior_posterior(CatMouse(), 1).trajectory()
 
 
