@@ -32,7 +32,7 @@ def main():
     parser.add_argument("--out", type=Path, required=True, help="the folder for results")
     parser.add_argument("--data", type=Path, help="the folder of real data")
     parser.add_argument("--particles", type=int, default=1000)
-    parser.add_argument("--points", type=int, default=100)
+    parser.add_argument("--points", type=int, default=60)
     parser.add_argument("--jobs", type=int, help="threads to use (default: one for each core)")
     parser.add_argument("--quick", action="store_true", help="a few seconds: one year, and few particles")
     arguments = parser.parse_args()

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -146,8 +145,8 @@ def _check_resumable(saved: History, settings: Settings, problem: Problem | None
     ]
     index, position = max(done, key=lambda key: np.isfinite(saved.rounds[key[0]].results[key[1]]).all())
     task = _task(saved, index, position)
-    again = _simulate(problem, task)
-    if not _agree(again, saved.rounds[index].results[position]) and _agree(again, _simulate(problem, task)):
+    again = _Worker(problem)(task)
+    if not _agree(again, saved.rounds[index].results[position]) and _agree(again, _Worker(problem)(task)):
         raise InputError(
             f"a simulation in {path} comes out differently now, so the model or the data have changed; "
             "save to another file or, if only the machine or its libraries have changed, turn off verify"
@@ -176,12 +175,22 @@ def _task(history: History, index: int, position: int) -> _Task:
     return task._replace(truth=settings.space.named(planned.window.centre), data_seed=data_seed)
 
 
-def _simulate(problem: Problem, task: _Task) -> np.ndarray:
-    rng = np.random.default_rng(seed_sequence(task.seed))
-    if task.truth is None:
-        return problem.log_likelihoods(task.parameters, problem.observations, rng)
-    data = problem.draw(dict(task.truth), np.random.default_rng(seed_sequence(task.data_seed)))
-    return problem.log_likelihoods(task.parameters, data, rng).sum(keepdims=True)
+class _Worker:
+    """Runs tasks, here or in another process. It keeps the latest new data sets, which tasks share."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._recent: dict[tuple[int, ...], Any] = {}
+
+    def __call__(self, task: _Task) -> np.ndarray:
+        rng = np.random.default_rng(seed_sequence(task.seed))
+        if task.truth is None or task.data_seed is None:
+            return self.problem.log_likelihoods(task.parameters, self.problem.observations, rng)
+        key, recent = task.data_seed.spawn_key, self._recent
+        if key not in recent:  # the dict is replaced, never changed, so threads need no lock
+            data = self.problem.draw(dict(task.truth), np.random.default_rng(seed_sequence(task.data_seed)))
+            self._recent = recent = dict(list(recent.items())[-1:]) | {key: data}
+        return self.problem.log_likelihoods(task.parameters, recent[key], rng).sum(keepdims=True)
 
 
 def _run(
@@ -204,7 +213,7 @@ def _run(
         label = "new data sets" if current.data_sets else f"round {len(history.search)}"
         with (
             progress_bar(len(tasks), label, progress, "simulation") as bar,
-            closing(run_tasks(partial(_simulate, problem), tasks, jobs, executor)) as results,  # type: ignore[type-var]
+            closing(run_tasks(_Worker(problem), tasks, jobs, executor)) as results,  # type: ignore[type-var]
         ):
             for number, values in results:
                 if not current.data_sets:
