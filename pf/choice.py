@@ -33,11 +33,13 @@ def variance_of(estimates: np.ndarray) -> float:
     return float(estimates.var(ddof=1)) if len(estimates) > 1 else math.nan
 
 
-def _relative_cost(problem: EpidemicProblem, method: str) -> float:
-    """A rough cost for each particle, in units of the bootstrap filter's."""
+def _cost(problem: EpidemicProblem, method: str, variance: float) -> float:
+    """Roughly, the cost of a run with variance 1, in units of one particle of the bootstrap filter."""
+    # Far above 1, a pilot's variance understates the particles needed.
+    particles = max(_PILOT_PARTICLES * variance * max(variance, 1) ** 0.5, 16)
     if method == "controlled":
-        return 60.0 if problem.immune else 12.0
-    return 1 + 10 * float(problem.reported.mean()) * (method == "auxiliary")
+        return 8000 + 30 * particles if problem.immune else 300 + 2 * min(problem.size, 2000) + 12 * particles
+    return particles * (1 + 10 * float(problem.reported.mean()) * (method == "auxiliary"))
 
 
 def choose(
@@ -68,8 +70,7 @@ def choose(
     for method in ("controlled", "auxiliary", "bootstrap")[: 2 + by_cost]:
         pilot = replace(settings, method=method, n_particles=_PILOT_PARTICLES)
         variances[method] = variance_of(log_likelihoods(problem, pilot, values, _PILOT_RUNS, rng))
-    # Far above 1, a pilot's variance understates the particles needed, and the cheap filter's does so most.
-    scores = {m: v * max(v, 1) * (_relative_cost(problem, m) if by_cost else 1) for m, v in variances.items()}
+    scores = {method: _cost(problem, method, v) if by_cost else v for method, v in variances.items()}
     found = ", ".join(f"{method} {variance:.2g}" for method, variance in variances.items())
     reason = f"in pilot runs with {_PILOT_PARTICLES} particles the log-likelihood's variance was: {found}"
     return replace(settings, method=min(scores, key=lambda method: scores[method])), reason

@@ -37,8 +37,9 @@ def filter(
     - `parameters`: values that replace the model's, or that the observations name (`detection="rho"`).
     - `resampling`: `"systematic"`, `"stratified"` or `"multinomial"`, whenever the effective sample size is
       below `ess_threshold` × `n_particles`. The alive filter always draws its parents independently.
-    - `backward`: the controlled filter's guide: `"exact"`, `"translated-poisson"` or `"clustered"`, the last
-      with `clusters` (2 by default) groups of similar agents. `"auto"` is exact up to 2,000 agents.
+    - `backward`: the controlled filter's guide. The paper's are `"exact"`, `"translated-poisson"` and
+      `"clustered"`, the last with `clusters` (2 by default) groups of similar agents. `"auto"` is
+      `"weighted"`, which also allows for who is likely to be infected at each count.
     - `max_tries`: the alive filter's cap at each time, by default 1,000 × `n_particles`.
 
     A zero estimate is a result: `log_likelihood` is minus infinity, and `failure` says when and why.

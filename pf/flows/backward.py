@@ -4,8 +4,8 @@ It is the true one for a coarse model, in which everyone meets everyone and the 
 their rates. That model's state is a few counts: the infected of each cluster and, for SIR, the susceptible.
 The guess only guides the particles, so its errors add variance and no bias, as long as it is positive.
 
-Departures from the paper: it works in log space and is never zero; and where the counts have more than
-`_MOST_NODES` combinations, it is computed on a grid of them and interpolated.
+Departures from the paper: it works in log space and is never zero; by default its rates are weighted; and
+where the counts have more than `_MOST_NODES` combinations, it is computed on a grid of them and interpolated.
 """
 
 import numpy as np
@@ -13,36 +13,16 @@ import numpy as np
 from abm_models.catalogue.epidemics import Rates
 from abm_models.limits import check_limit
 from pf.distributions import log_binomial, log_translated_poisson
+from pf.flows.coarse import cluster_agents, plain_rates, weighted_rates
 from pf.kernels import backward as kernels
 from pf.kernels.boxes import Twist
 from pf.kernels.epidemic import INFECTED, SUSCEPTIBLE, Grouping
 from pf.kernels.sums import log_convolve
 
-BACKWARD_FILTERS = ("auto", "exact", "translated-poisson", "clustered")
+BACKWARD_FILTERS = ("auto", "weighted", "exact", "translated-poisson", "clustered")
 _MOST_NODES = 1600
 _LARGEST_EXACT = 2000  # agents; the sums of binomials cost N² for each node
 _CLIFF = 50.0  # the fall in log ψ for each agent by which a count is impossible
-
-
-def cluster_agents(rates: Rates, n_clusters: int) -> np.ndarray:
-    """Number the agents' clusters. Each split halves a cluster so as best to cut the spread of (λ, γ)."""
-    points = np.column_stack([rates.infection, rates.recovery])
-    labels = np.zeros(len(points), dtype=np.int64)
-    for new in range(1, n_clusters):
-        best, chosen = 1e-12, None
-        for members in (np.flatnonzero(labels == label) for label in range(new)):
-            centred = points[members] - points[members].mean(axis=0)
-            order = np.argsort(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1], kind="stable")
-            left = np.arange(1, len(members))
-            gains = (
-                (np.cumsum(centred[order], axis=0)[:-1] ** 2).sum(axis=1) * len(members) / (left * left[::-1])
-            )
-            if gains.max(initial=0) > best:
-                best, chosen = gains.max(), members[order[gains.argmax() + 1 :]]
-        if chosen is None:
-            break
-        labels[chosen] = new
-    return labels
 
 
 def _grid(size: int, n_nodes: int) -> np.ndarray:
@@ -98,7 +78,9 @@ class BackwardFilter:
         check_limit("memory_bytes", needed, "the controlled filter's table of counts", remedy)
         self._lay_out(labels)
         exact = kind == "exact" or (kind != "translated-poisson" and (immune or size <= _LARGEST_EXACT))
-        self._values = self._run(*self._transitions(rates, labels, width, exact), log_reports)
+        self._values = self._run(
+            *self._transitions(rates, labels, width, exact, kind in ("auto", "weighted")), log_reports
+        )
 
     def _lay_out(self, labels: np.ndarray) -> None:
         """Group the agents so that the groups' counts of "infected next" fix the next index in the table."""
@@ -114,7 +96,7 @@ class BackwardFilter:
         self.grouping = Grouping(group, place)
 
     def _transitions(
-        self, rates: Rates, labels: np.ndarray, width: int, exact: bool
+        self, rates: Rates, labels: np.ndarray, width: int, exact: bool, weighted: bool
     ) -> tuple[np.ndarray, ...]:
         """For each node: its index if nobody is infected next, and each group's law and shape."""
         nodes = np.stack(np.meshgrid(*self._grids, indexing="ij"), axis=-1)
@@ -124,9 +106,15 @@ class BackwardFilter:
         susceptible, infected = susceptible[self._real], infected[self._real]
         share, laws = infected.sum(axis=1) / len(labels), []
         for k in range(len(self._sizes)):
-            infection, recovery = rates.infection[labels == k].mean(), rates.recovery[labels == k].mean()
+            own = rates.infection[labels == k], rates.recovery[labels == k]
             numbers = np.column_stack([susceptible[:, k], infected[:, k]])
-            chances = np.column_stack([infection * share, np.full(len(share), 1 - recovery)])
+            shares = numbers.T / self._sizes[k]
+            infection, recovery = (
+                weighted_rates(*own, shares[0], shares[1], self._immune)
+                if weighted
+                else plain_rates(*own, len(share))
+            )
+            chances = np.clip(np.column_stack([infection * share, 1 - recovery]), 0, 1)
             for columns in ([0], [1]) if self._immune else ([0, 1],):
                 laws.append(_log_laws(numbers[:, columns], chances[:, columns], width, exact))
         bases = susceptible @ self._steps[::2] if self._immune else np.zeros(len(share), np.int64)

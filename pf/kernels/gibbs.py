@@ -95,10 +95,10 @@ def log_joint(history: History, law: Law) -> float:
 
 
 @kernel(inner=True)
-def _touched(dynamics: Dynamics, members: np.ndarray, listed: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    """The members and all they can infect, each once. `listed` starts as 0 to N - 1, `marks` as False."""
+def _list_touched(dynamics: Dynamics, members: np.ndarray, listed: np.ndarray, marks: np.ndarray) -> int:
+    """List the members and all they can infect, and count them. `listed` starts as 0 to N - 1."""
     if len(dynamics.first) == 0:
-        return listed
+        return len(listed)
     size = 0
     for n in members:
         for edge in range(dynamics.first[n], dynamics.first[n + 1] + 1):
@@ -108,7 +108,7 @@ def _touched(dynamics: Dynamics, members: np.ndarray, listed: np.ndarray, marks:
                 size += 1
     for other in listed[:size]:
         marks[other] = False
-    return listed[:size]
+    return size
 
 
 @kernel(inner=True)
@@ -127,7 +127,7 @@ def single_site_scan(history: History, law: Law, stream: np.ndarray) -> None:
     listed, marks, member = np.arange(size), np.zeros(size, np.bool_), np.empty(1, np.int64)
     for n in range(size):
         member[0] = n
-        touched = _touched(law.dynamics, member, listed, marks)
+        touched = listed[: _list_touched(law.dynamics, member, listed, marks)]
         for t in range(len(history.x)):
             top = -np.inf
             for status in range(len(weights)):
@@ -150,7 +150,7 @@ def swap_scan(history: History, law: Law, stream: np.ndarray) -> None:
                 pair[side] = below(size, stream)
                 while (history.x[t, pair[side]] == INFECTED) != (side == 0):
                     pair[side] = below(size, stream)
-            touched, other = _touched(law.dynamics, pair, listed, marks), history.x[t, pair[1]]
+            touched, other = listed[: _list_touched(law.dynamics, pair, listed, marks)], history.x[t, pair[1]]
             before = _log_local(history, law, t, pair, touched)
             _set(history, law.dynamics, t, pair[0], other)
             _set(history, law.dynamics, t, pair[1], INFECTED)
@@ -199,8 +199,8 @@ def _pattern(history: History, dynamics: Dynamics, t: int, block: np.ndarray) ->
 def block_update(history: History, law: Law, block: np.ndarray, stream: np.ndarray) -> None:
     """Draw a block of agents' histories, given everyone else's: backward sums, then forward draws."""
     n_times, size = history.x.shape
-    marks = np.zeros(size, np.bool_)
-    touched, n_others = _touched(law.dynamics, block, np.arange(size), marks), 0
+    listed, marks = np.arange(size), np.zeros(size, np.bool_)
+    touched, n_others = listed[: _list_touched(law.dynamics, block, listed, marks)], 0
     for n in block:
         marks[n] = True
     for n in touched:

@@ -33,7 +33,7 @@ def _plan(sampler: Sampler, chains: int, draws: int, warmup: int | None, thin: i
     plan = Plan(
         whole_number("chains", chains, 1),
         whole_number("draws", draws, 1),
-        300 + 200 * len(sampler.unknowns.names) if warmup is None else whole_number("warmup", warmup),
+        500 + 250 * len(sampler.unknowns.names) if warmup is None else whole_number("warmup", warmup),
         None if thin is None else whole_number("thin", thin, 1),
     )
     problem, each_draw, each_chain = sampler.problem, 100.0 + 24 * len(sampler.unknowns.names), 0.0

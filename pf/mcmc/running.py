@@ -44,6 +44,14 @@ class Plan:
             else [self.warmup] * bool(self.warmup)
         )
 
+    def at_stage(self, sampler: Sampler, tuning: Tuning, stage: int) -> Tuning:
+        tempered = sampler.pools and len(self.stage_ends) == len(_STAGE_ENDS)
+        return replace(
+            tuning,
+            stage=stage,
+            temperature=proposals.temperature(stage, tempered * len(sampler.unknowns.names)),
+        )
+
     def length(self, tuning: Tuning) -> int:
         return self.warmup + self.draws * tuning.thin
 
@@ -104,12 +112,12 @@ def _advance(
 
 def _next_stage(sampler: Sampler, plan: Plan, fit: Fit) -> Fit:
     """Retune, once every chain has finished a stage of warm-up."""
-    tuning, chains = replace(fit.tuning, stage=fit.tuning.stage + 1), fit.chains
+    tuning, chains = plan.at_stage(sampler, fit.tuning, fit.tuning.stage + 1), fit.chains
     last, records = tuning.stage == len(plan.stage_ends), [joined(rows) for _, rows in fit.members]
     tuning = sampler.retune(tuning, chains, last, generator(fit.entropy, _TUNE, tuning.stage))
-    traces = [record["trace"][len(record["trace"]) // 2 :] for record in records]
+    traces = [record["trace"][len(record["trace"]) * 2 // 5 :] for record in records]
     if sampler.pools and tuning.stage >= POOLED_STAGE and sampler.unknowns.names:
-        factor, tuning.leap_centre, tuning.leap_factor = proposals.pooled_shapes(
+        factor, tuning.patch_centres, tuning.patch_factors = proposals.pooled_shapes(
             traces, [c.factor for c in chains]
         )
         leaps = np.concatenate([record["leaps"][plan.stage_ends[-2] :] for record in records])
@@ -119,7 +127,7 @@ def _next_stage(sampler: Sampler, plan: Plan, fit: Fit) -> Fit:
         if not last:
             chains = [replace(chain, factor=factor) for chain in chains]
     if last and plan.thin is None and plan.warmup >= 50:
-        tuning.thin = proposals.thinning([trace[len(trace) * 3 // 5 :] for trace in traces])
+        tuning.thin = proposals.thinning([trace[len(trace) * 2 // 3 :] for trace in traces])
     return Fit(
         fit.entropy,
         tuning,
@@ -140,6 +148,7 @@ class Runner:
 
     def begin(self, entropy: list[int]) -> Fit:
         tuning = replace(self.sampler.first_tuning(generator(entropy, _TUNE, 0)), thin=self.plan.thin or 1)
+        tuning = self.plan.at_stage(self.sampler, tuning, 0)
         start = partial(_start, self.sampler, entropy, tuning)
         chains = map_tasks(start, range(self.plan.chains), self.jobs, self.executor)
         return Fit(entropy, tuning, [(chain, {}) for chain in chains])

@@ -126,10 +126,11 @@ class Sampler(ABC):
         rng: np.random.Generator,
     ) -> tuple[bool, bool]:
         """Update the parameters; `age` counts the steps of adaptation, if any. Returns (accepted, leapt)."""
-        free, log_hastings, z = proposals.propose(chain, tuning, rng)
+        free, log_hastings, kind, z = proposals.propose(chain, tuning, rng)
         log_prior, accepted = self.unknowns.log_prior(free), False
         if log_prior > -math.inf:
-            needed = chain.log_likelihood + chain.log_prior - log_prior - log_hastings - rng.exponential()
+            slack = chain.log_prior - log_prior - log_hastings - rng.exponential()
+            needed = chain.log_likelihood + slack * tuning.temperature
             log_likelihood, path = evaluate(free, needed)
             if accepted := log_likelihood > needed:
                 chain.free, chain.log_prior, chain.log_likelihood, chain.path = (
@@ -138,12 +139,12 @@ class Sampler(ABC):
                     log_likelihood,
                     path(),
                 )
-        if age is not None and z is not None and len(z):
-            surplus = accepted - proposals.target_acceptance(len(z), tuning.noise)
+        if age is not None and kind == proposals.WALK and len(z):
+            surplus = accepted - proposals.target_acceptance(len(z), tuning.noise / tuning.temperature**2)
             chain.factor = proposals.adapted(
                 chain.factor, z, surplus, age, self.pools and tuning.stage >= POOLED_STAGE
             )
-        return accepted, z is None
+        return accepted, kind == proposals.LEAP
 
     @abstractmethod
     def step(
@@ -190,7 +191,7 @@ class Marginal(Sampler):
         """Aim at a variance of 1, where the cost of an effective draw is near its least."""
         noise = float(np.median([chain.noise for chain in chains]))
         tuning = replace(tuning, noise=noise)
-        if tuning.stage == POOLED_STAGE and self.settings.method == "auto":
+        if tuning.stage == POOLED_STAGE + 1 and self.settings.method == "auto":
             with self._at(
                 max(chains, key=lambda chain: chain.log_likelihood + chain.log_prior).free
             ) as values:
@@ -201,7 +202,7 @@ class Marginal(Sampler):
                 return replace(tuning, method=settings.method, reason=reason)
         if last or not self.tunes_particles:
             return tuning
-        growth = np.clip(noise, 0.25, 2 if tuning.stage == 1 else 6)  # early points are poor, and so noisy
+        growth = np.clip(noise / tuning.temperature**2, 0.25 if tuning.temperature == 1 else 1, 10)
         n = int(np.clip(math.ceil(tuning.n_particles * growth), _FEWEST_PARTICLES, self.most_particles))
         return replace(tuning, n_particles=n, noise=noise * tuning.n_particles / n)
 

@@ -33,10 +33,11 @@ class Tuning:
     n_particles: int
     stage: int = 0
     noise: float = 0.0
+    temperature: float = 1.0  # the log-likelihood is divided by it; it is 1 from the middle of warm-up on
     thin: int = 1
-    leap_share: float = 0.0  # of proposals that are drawn independently, from a Student t distribution
-    leap_centre: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    leap_factor: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    leap_share: float = 0.0  # of proposals that are drawn independently, from the mixture of patches
+    patch_centres: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    patch_factors: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 Rows = dict[str, list[np.ndarray]]  # by name, blocks of rows to be joined

@@ -7,8 +7,9 @@ from scipy.special import logsumexp
 
 import pf
 from abm_models import SIR, SIS, Observation, Static
-from pf.flows.backward import BackwardFilter, cluster_agents
+from pf.flows.backward import BackwardFilter
 from pf.flows.base import Randomness
+from pf.flows.coarse import cluster_agents
 from pf.kernels.stream import new_stream
 from pf.settings import Settings, problem_of
 from tests.pf.exact import Exact, fit_p_value, reports, sparse_network, tiny, z_score

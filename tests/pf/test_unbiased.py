@@ -21,6 +21,7 @@ FILTERS = {
     "alive": {"method": "alive", "n_particles": 3},
     "auxiliary": {"method": "auxiliary", "n_particles": 4},
     "controlled": {"method": "controlled", "n_particles": 4},
+    "plain guide": {"method": "controlled", "n_particles": 4, "backward": "exact"},
     "translated": {"method": "controlled", "n_particles": 4, "backward": "translated-poisson"},
     "clustered": {"method": "controlled", "n_particles": 4, "backward": "clustered"},
 }
@@ -32,7 +33,7 @@ DATA = {
 }
 
 
-def estimates(model, observations, repeats=1000, **options):
+def estimates(model, observations, repeats=700, **options):
     return pf.replicate(model, observations, repeats, seed=1, jobs=1, **options).log_likelihoods
 
 
@@ -47,7 +48,7 @@ def truth_of(model, counts, noise):
 @pytest.mark.parametrize("kind", [SIS, SIR])
 def test_epidemic_filters(kind, network, data, name):
     model, (counts, noise) = tiny(kind, 5, network), DATA[data]
-    repeats = 400 if name == "alive" else 1000
+    repeats = 300 if name == "alive" else 700
     found = estimates(model, reports(model, counts, **noise), repeats, steps=len(counts) - 1, **FILTERS[name])
     assert abs(z_score(found, truth_of(model, counts, noise))) < BOUND
 

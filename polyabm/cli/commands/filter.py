@@ -11,6 +11,7 @@ from abm_models import Model
 from abm_models.reading import write_table
 from abm_models.support import pages
 from abm_models.support.errors import InputError
+from abm_models.support.parameters import field_names, split_name
 from pf.flows.backward import BACKWARD_FILTERS
 from pf.kernels.weights import SCHEMES
 from pf.run import Run
@@ -86,6 +87,11 @@ def run(arguments: argparse.Namespace) -> None:
     inputs, values = options.read_inputs(arguments), dict(arguments.set or ())
     if states is not None and not isinstance(inputs.model, Model):
         raise InputError("--states needs a model with named states; for a simulator, use pf.filter in Python")
+    for name in getattr(inputs.observations, "parameter_names", ()):
+        if name not in values and split_name(name)[0] not in field_names(inputs.model):
+            raise InputError(
+                f"the observations name the parameter {name!r}; give its value with --set {name}=NUMBER"
+            )
     given = filter_options(arguments) | {"steps": inputs.steps, "parameters": values, "seed": arguments.seed}
     result, pooled = pf.filter(inputs.model, inputs.observations, **given), None
     options.say(arguments, result)
