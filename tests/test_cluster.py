@@ -111,7 +111,7 @@ def test_the_command_takes_a_schedulers_address(client, tmp_path, monkeypatch):
     save_foxes(tmp_path)
     (tmp_path / "m.toml").write_text('model = "foxes.py:Foxes"')
     (tmp_path / "o.csv").write_text("time,den,count\n2,0,1\n")
-    line = "sample m.toml o.csv --chains 2 --draws 40 --warmup 20 --seed 1".split()
+    line = ["sample", "m.toml", "o.csv", "--chains", "2", "--draws", "40", "--warmup", "20", "--seed", "1"]
     assert main([*line, "--out", "serial.nc", "--jobs", "1"]) == 0
 
     def executed():
