@@ -61,7 +61,7 @@ def test_threads_and_processes_equal_serial(whole):
     assert_same(run(jobs=3), whole[0])
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert_same(run(lambda *arguments: normal_mean(*arguments), executor=executor), whole[0])
-        filtered = [run(NormalMean(), n_particles=8, executor=each) for each in (executor, None)]
+        filtered = [run(NormalMean(), n_particles=64, executor=each) for each in (executor, None)]
         assert_same(*filtered)
     assert run(seed=6).estimate != whole[0].estimate
 
