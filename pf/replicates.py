@@ -247,7 +247,7 @@ def smooth(
     shares = np.exp(totals - logsumexp(totals))[np.isfinite(totals)]
     means = [mean for mean in means if mean is not None]
 
-    def pooled(*arrays: np.ndarray) -> np.ndarray:
+    def pooled(*arrays: np.ndarray) -> Any:
         return sum(share * array for share, array in zip(shares, arrays, strict=True))
 
     def error(centre: np.ndarray, *arrays: np.ndarray) -> np.ndarray:

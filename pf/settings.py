@@ -102,7 +102,9 @@ def problem_of(model: Any, data: Any, steps: int | None) -> Problem:
             "call it to make one" if isinstance(model, type) else "subclass abm_models.Model or Simulator"
         )
         raise InputError(f"{model!r:.60} is not a model or a simulator; {advice}")
-    return (EpidemicProblem if is_plain_epidemic(model) else ModelProblem)(model, data, steps)
+    return (
+        EpidemicProblem(model, data, steps) if is_plain_epidemic(model) else ModelProblem(model, data, steps)
+    )
 
 
 def at_values(problem: Problem, values: Mapping[str, float]) -> tuple[Any, dict[str, float]]:

@@ -55,7 +55,7 @@ def _keep_alive(
     The mean weight of all tries before that last one is unbiased. So is the mean over all tries if `cap` ends
     the search, since in both cases the tries that are counted are exchangeable.
     """
-    n, tries, found, parts = len(weights), 0, 0, []
+    n, tries, found, parts = len(weights), 0, 0, list[Any]()
     while found <= n and tries < cap:
         expected = int(1.1 * (n + 1 - found) * (tries + 1) / (found + 1)) + 8
         size = min(expected, max(batch, n + 1), cap - tries)
@@ -98,6 +98,7 @@ def sweep(
     result = Sweep(
         np.zeros(problem.n_times), np.zeros(problem.n_times), np.zeros(problem.n_times, int), weights.values
     )
+    log_factors: np.ndarray | None
     for time, observed in enumerate(problem.observed.tolist()):
         ahead = flow.look_ahead(states, weights.logs, time) if time else None
         if ahead is not None:

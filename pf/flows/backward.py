@@ -69,7 +69,7 @@ class BackwardFilter:
         n_nodes = (
             max(int(_MOST_NODES ** (1 / n_axes) + 1e-9), 6) if size <= _LARGEST_EXACT or n_axes > 1 else 80
         )
-        self._grids = [_grid(length - 1, n_nodes) for length in self._shape]
+        self._grids = [_grid(length - 1, n_nodes) for length in self._shape.tolist()]
         on_grid = float(np.prod([float(len(grid)) for grid in self._grids]))
         needed = 24 * self._shape.astype(float).prod() + 8 * on_grid * (
             (n_axes + 6) * width + len(log_reports)
@@ -78,9 +78,8 @@ class BackwardFilter:
         check_limit("memory_bytes", needed, "the controlled filter's table of counts", remedy)
         self._lay_out(labels)
         exact = kind == "exact" or (kind != "translated-poisson" and (immune or size <= _LARGEST_EXACT))
-        self._values = self._run(
-            *self._transitions(rates, labels, width, exact, kind in ("auto", "weighted")), log_reports
-        )
+        bases, laws, shapes = self._transitions(rates, labels, width, exact, kind in ("auto", "weighted"))
+        self._values = self._run(bases, laws, shapes, log_reports)
 
     def _lay_out(self, labels: np.ndarray) -> None:
         """Group the agents so that the groups' counts of "infected next" fix the next index in the table."""

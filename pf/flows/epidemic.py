@@ -6,7 +6,7 @@ paper's (59).
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from pf.kernels.twisted import new_groups
 _INHERITED = ("states", "actions", "sensors", "rule", "start", "arrivals", "degrees")
 
 
-def is_plain_epidemic(model: Any) -> bool:
+def is_plain_epidemic(model: Any) -> TypeGuard[Epidemic]:
     """Whether the kernels here describe this model. They would ignore a subclass's own rule."""
     kind = type(model)
     return (
@@ -151,13 +151,15 @@ class EpidemicFlow(Flow):
     def __init__(self, problem: EpidemicProblem, rates: Rates, noise: Mapping[str, float]) -> None:
         self.problem, self.noise, self.log_reports = problem, noise, problem.log_reports(noise)
         self.dynamics = problem.dynamics(rates)
-        self.nobody = np.zeros((1, problem.size), np.uint8)
+        self.nobody, self._near = np.zeros((1, problem.size), np.uint8), np.zeros(problem.size)
 
     def _draw(
         self, states: np.ndarray, parents: np.ndarray, time: int, stream: np.ndarray
     ) -> tuple[Any, Any]:
-        children, infected = kernels.step(self.dynamics[time > 0], states, parents, stream)
-        return children, self.log_reports[time].take(infected) if self.problem.reported[time] else None
+        children, log_factors = np.empty((len(parents), self.problem.size), np.uint8), np.empty(len(parents))
+        now = self.log_reports[time]
+        kernels.step(self.dynamics[time > 0], now, states, parents, stream, self._near, children, log_factors)
+        return children, log_factors if self.problem.reported[time] else None
 
     def move(
         self, states: Any, parents: np.ndarray, time: int, random: Randomness

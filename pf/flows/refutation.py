@@ -76,7 +76,7 @@ def refute_by_states(
         rows = np.flatnonzero(observations.times == time)
         possible = _possible_actions(model, structure, most) if mask[rows].any() else None
         seen: dict[bytes, tuple[float, float]] = {}
-        for row in rows:
+        for row in rows.tolist():
             span = slice(*weights.indptr[row : row + 2])
             states, factors, of_agents = weights.indices[span], weights.data[span], not mask[row].any()
             able = most[states] * (
@@ -120,7 +120,7 @@ def refute_by_totals(
 
     for time in range(observations.times.max(initial=-1) + 1):
         balance()
-        for row in np.flatnonzero((observations.times == time) & (statuses >= 0)):
+        for row in np.flatnonzero((observations.times == time) & (statuses >= 0)).tolist():
             status, allowed = statuses[row], _allowed(observations, row, noise)
             if max(low[status], allowed[0]) > min(high[status], allowed[1]):
                 return _conflict(observations, row, low[status], high[status])

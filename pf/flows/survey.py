@@ -58,7 +58,8 @@ class Survey:
     """Observations by the time at which they are known: the actions of step t are known at t + 1."""
 
     def __init__(self, observations: Observations, rows: Iterable[int]) -> None:
-        of_agents, of_actions = defaultdict(list), defaultdict(list)
+        of_agents: dict[int, list[int]] = defaultdict(list)
+        of_actions: dict[int, list[int]] = defaultdict(list)
         for row in rows:
             item = observations[row]
             (of_actions[item.time + 1] if item.actions else of_agents[item.time]).append(row)

@@ -10,7 +10,7 @@ import numpy as np
 
 from abm_models.support.jit import kernel
 from pf.kernels.boxes import Twist
-from pf.kernels.stream import bernoullis
+from pf.kernels.stream import reserve, reserved
 from pf.kernels.twisted import Groups, draw, draw_by_counts, expectation, prepare, proposal_tilt
 
 SUSCEPTIBLE, INFECTED, RECOVERED = range(3)
@@ -42,34 +42,39 @@ class Grouping(NamedTuple):
 
 @kernel(inner=True, inline=True)
 def count_infected(x: np.ndarray) -> int:
-    total = 0
+    total = np.int32(0)  # narrow, so that more agents fit in a vector
     for n in range(len(x)):
-        total += x[n] == INFECTED
-    return total
+        total = np.int32(total + (x[n] == INFECTED))
+    return int(total)
 
 
 @kernel(inner=True, inline=True)
-def infected_neighbours(dynamics: Dynamics, x: np.ndarray, out: np.ndarray) -> None:
-    on_network = len(dynamics.first) > 0 and not dynamics.starting
-    level = 0.0 if on_network else 1.0 if dynamics.starting else float(count_infected(x))
+def _infected_neighbours(dynamics: Dynamics, x: np.ndarray, out: np.ndarray) -> float:
+    """The number that all agents share or, on a network, -1 with each agent's own number in `out`."""
+    if dynamics.starting or len(dynamics.first) == 0:
+        return 1.0 if dynamics.starting else float(count_infected(x))
     for n in range(len(x)):
-        out[n] = level
-    if on_network:
-        for n in range(len(x)):
-            if x[n] == INFECTED:
-                for target in dynamics.targets[dynamics.first[n] : dynamics.first[n + 1]]:
-                    out[target] += 1.0
+        out[n] = 0.0
+    for n in range(len(x)):
+        if x[n] == INFECTED:
+            for target in dynamics.targets[dynamics.first[n] : dynamics.first[n + 1]]:
+                out[target] += 1.0
+    return -1.0
+
+
+@kernel(inner=True, inline=True)
+def _chance(dynamics: Dynamics, n: int, status: int, shared: float, own: float) -> tuple[float, float]:
+    """The probabilities that an agent is, and is not, infected next (equations 19 and 46)."""
+    near = (own if shared < 0 else shared) if status == SUSCEPTIBLE else 0.0
+    caught, recovers = min(dynamics.exposure[n] * near, 1.0), dynamics.recovery[n]
+    return (1 - recovers if status == INFECTED else caught), (recovers if status == INFECTED else 1 - caught)
 
 
 @kernel(inner=True, inline=True)
 def _chances(dynamics: Dynamics, x: np.ndarray, p: np.ndarray, q: np.ndarray) -> None:
-    """The probabilities that each agent is, and is not, infected next (equations 19 and 46)."""
-    infected_neighbours(dynamics, x, p)
-    exposure, recovery = dynamics.exposure, dynamics.recovery
+    shared = _infected_neighbours(dynamics, x, p)
     for n in range(len(x)):
-        caught, recovers = min(exposure[n] * p[n], 1.0) * (x[n] == SUSCEPTIBLE), recovery[n]
-        p[n] = 1 - recovers if x[n] == INFECTED else caught
-        q[n] = recovers if x[n] == INFECTED else 1 - caught
+        p[n], q[n] = _chance(dynamics, n, x[n], shared, p[n])
 
 
 @kernel(inner=True, inline=True)
@@ -79,33 +84,30 @@ def _mark_recovered(dynamics: Dynamics, old: np.ndarray, new: np.ndarray) -> Non
             new[n] = RECOVERED if (old[n] != SUSCEPTIBLE) & (new[n] != INFECTED) else new[n]
 
 
-@kernel
+@kernel(lean=True)
 def step(
-    dynamics: Dynamics, states: np.ndarray, parents: np.ndarray, stream: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A child of each parent, drawn from the model, and its number infected."""
-    size = states.shape[1]
-    children, infected = np.empty((len(parents), size), np.uint8), np.empty(len(parents), np.int64)
-    _step_into(dynamics, states, parents, stream, np.empty((2, size)), children, infected)
-    return children, infected
-
-
-@kernel(inner=True)
-def _step_into(
     dynamics: Dynamics,
+    log_now: np.ndarray,
     states: np.ndarray,
     parents: np.ndarray,
     stream: np.ndarray,
-    chances: np.ndarray,
+    near: np.ndarray,
     children: np.ndarray,
-    infected: np.ndarray,
+    log_factors: np.ndarray,
 ) -> None:
+    """Draw a child of each parent from the model, with its log weight. `near` is scratch space."""
+    shared = 0.0
     for child in range(len(parents)):
-        x = states[parents[child]]
+        x, out = states[parents[child]], children[child]
         if child == 0 or parents[child] != parents[child - 1]:
-            _chances(dynamics, x, chances[0], chances[1])
-        infected[child] = bernoullis(chances[0], children[child], stream)
-        _mark_recovered(dynamics, x, children[child])
+            shared = _infected_neighbours(dynamics, x, near)
+        origin, total = reserve(len(x), stream), 0
+        for n in range(len(x)):
+            ill = reserved(origin, n) < _chance(dynamics, n, x[n], shared, near[n])[0]
+            out[n] = ill
+            total += ill
+        log_factors[child] = log_now[total]
+        _mark_recovered(dynamics, x, out)
 
 
 @kernel(inner=True, inline=True)

@@ -52,13 +52,24 @@ def categorical(weights: np.ndarray, stream: np.ndarray) -> int:
 
 
 @kernel(inner=True, inline=True)
+def reserve(n: int, stream: np.ndarray) -> int:
+    """Set aside the next n draws, for `reserved` to make in any order."""
+    origin = np.int64(stream[0])
+    stream[0] += np.uint64(n) * _STEP
+    return origin  # type: ignore[return-value]
+
+
+@kernel(inner=True, inline=True)
+def reserved(origin: int, index: int) -> float:
+    return _unit(np.uint64(origin) + np.uint64(index + 1) * _STEP)
+
+
+@kernel(inner=True, inline=True)
 def bernoullis(p: np.ndarray, out: np.ndarray, stream: np.ndarray) -> int:
     """Independent draws into `out`. Returns their sum."""
-    state, total = stream[0], 0
+    origin, total = reserve(len(p), stream), 0
     for index in range(len(p)):
-        state += _STEP
-        success = _unit(state) < p[index]
+        success = reserved(origin, index) < p[index]
         out[index] = success
         total += success
-    stream[0] = state
     return total

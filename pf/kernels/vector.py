@@ -7,11 +7,13 @@ are unchecked and need contiguous float64 arrays, so callers pad their buffers.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 from abm_models.support.jit import kernel
+
+intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which mypy cannot know
 
 
 class Lanes(types.Type):

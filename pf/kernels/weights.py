@@ -40,23 +40,28 @@ def reweigh(log_weights: np.ndarray, log_factors: np.ndarray, weights: np.ndarra
 @kernel
 def resample(weights: np.ndarray, size: int, scheme: int, stream: np.ndarray) -> np.ndarray:
     """Increasing indices, each expected `size` × its normalised weight times. Never one of weight zero."""
-    points, span = np.empty(size), float(size)
+    points, span, offset = np.empty(size + 1), float(size), uniform(stream)
     if scheme == MULTINOMIAL:  # sorted uniforms, from exponential spacings
-        span = -math.log(1 - uniform(stream))
+        span = -math.log(1 - offset)
         for n in range(size):
             points[n] = span
             span -= math.log(1 - uniform(stream))
     else:
-        offset = uniform(stream)
         for n in range(size):
             points[n] = n + (uniform(stream) if scheme == STRATIFIED else offset)
-    last = len(weights) - 1
-    while weights[last] == 0:
-        last -= 1
-    chosen, index, reached = np.empty(size, np.int64), 0, weights[0] * span
-    for n in range(size):
-        while reached <= points[n] and index < last:
-            index += 1
+    points[size] = np.inf
+    # Mark the first point that falls to each weight, and then fill in between: this has few branches.
+    chosen, reached, first = np.zeros(size + 1, np.int64), 0.0, 0
+    for index in range(len(weights)):
+        if weights[index] > 0:
+            chosen[first] = index
             reached += weights[index] * span
-        chosen[n] = index
-    return chosen
+            if scheme == MULTINOMIAL:
+                while points[first] < reached:
+                    first += 1
+            else:  # there is one point in each unit
+                first = min(int(reached), size)
+                first += points[first] < reached
+    for n in range(1, size):
+        chosen[n] = max(chosen[n], chosen[n - 1])
+    return chosen[:size]

@@ -115,7 +115,7 @@ def gather(
         final = each(lambda _: next(arrays), problem.example)
     elif sampler.states:
         final = problem.occupancy(kept["final0"])
-        mean, squares = sum(chain.sums for chain in fit.chains) / sum(
+        mean, squares = np.sum([chain.sums for chain in fit.chains], axis=0) / sum(
             len(record["log_prior"]) for record in records
         )
         sd = np.sqrt(np.maximum(squares - mean**2, 0))
@@ -157,7 +157,8 @@ def reproduction_numbers(model: Any, posterior: Any, level: float = 0.95, draws:
         "memory_bytes", 24.0 * len(rows) * model.n_agents, "the reproduction numbers", "use fewer draws"
     )
     numbers = [
-        with_parameters(model, {n: v[row] for n, v in own.items()}).reproduction_numbers() for row in rows
+        with_parameters(model, {n: float(v[row]) for n, v in own.items()}).reproduction_numbers()
+        for row in rows
     ]
     lower, median, upper = np.quantile(numbers, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     index = pd.Index(model.agents or range(model.n_agents), name="agent")

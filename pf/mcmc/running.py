@@ -79,7 +79,8 @@ def _advance(
     sampler: Sampler, plan: Plan, entropy: list[int], tuning: Tuning, seconds: float, chain: Chain
 ) -> tuple[Chain, Rows]:
     """A copy of the chain, run to the end of its stage or for about `seconds`, and what it recorded."""
-    chain, rows, ends = copy.deepcopy(chain), defaultdict(list), plan.stage_ends
+    rows: dict[str, list[object]] = defaultdict(list)
+    chain, ends = copy.deepcopy(chain), plan.stage_ends
     warming, deadline, clock = tuning.stage < len(ends), time.monotonic() + seconds, time.thread_time()
     first, last = [0, *ends, plan.length(tuning)][tuning.stage : tuning.stage + 2]
     while chain.iteration < last:

@@ -13,7 +13,7 @@ from pf.settings import at_values
 
 def _entries(model: Any, priors: Mapping[str, Any]) -> dict[str, Any]:
     """A prior on a vector stands for one on each of its entries that has none of its own."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, prior in priors.items():
         if name in field_names(model) and np.ndim(getattr(model, name)) == 1:
             entries = [f"{name}[{entry}]" for entry in range(len(getattr(model, name)))]

@@ -5,6 +5,7 @@ Ctrl-C saves the draws so far. With --checkpoint, the same command then carries 
 
 import argparse
 from functools import partial
+from typing import Any
 
 import polyabm
 from abm_models.support.errors import InputError
@@ -38,7 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
         for path in (arguments.report, arguments.checkpoint)
     )
     inputs, values = options.read_inputs(arguments), dict(arguments.set or ())
-    given = filter_options(arguments) | ({"states": False} if arguments.no_states else {})
+    given: dict[str, Any] = filter_options(arguments) | ({"states": False} if arguments.no_states else {})
     if arguments.gibbs is not None:
         if given:
             raise InputError(
