@@ -1,5 +1,6 @@
 """Bayesian inference on agent-based models: the polyhedral sampler, and the front door."""
 
+from polyabm.assimilation import Assimilation
 from polyabm.chain.session import Converged, Interrupted
 from polyabm.fitting import as_posterior, fit
 from polyabm.forecasting import check_predictions, forecast
@@ -8,6 +9,7 @@ from polyabm.sampling import sample
 from polyabm.start import ImpossibleObservations, StartTimeout
 
 __all__ = [
+    "Assimilation",
     "Converged",
     "ImpossibleObservations",
     "Interrupted",

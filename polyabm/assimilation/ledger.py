@@ -1,0 +1,101 @@
+"""Observations as plain data: for saving those within the lag, and for recognising those seen before."""
+
+import dataclasses
+import hashlib
+import json
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from abm_models import InputError, Observation, Observations
+from abm_models.noise import Noise
+from abm_models.states import StateSpace
+from polyabm.assimilation.window import known_at
+
+_TABLE_LENGTH = 20_000
+_MODULUS = 2**63
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """A user's log-likelihood, as a file holds it."""
+
+    values: np.ndarray
+
+    def __call__(self, count: int) -> float:
+        if count >= len(self.values):
+            raise InputError(
+                f"a log_likelihood was saved for true counts below {len(self.values):,} only, and {count:,} is "
+                "now needed; use lag=0, or do not save and load within the lag of that observation"
+            )
+        return float(self.values[count])
+
+
+def _tabulate(function: Callable[[int], float]) -> np.ndarray:
+    values = []
+    for count in range(_TABLE_LENGTH):
+        try:
+            values.append(float(function(count)))
+        except (ArithmeticError, LookupError, ValueError):  # it need be defined only as far as counts can go
+            break
+    return np.array(values)
+
+
+def _plain(selection: Any) -> Any:
+    if isinstance(selection, range):
+        return {"range": [selection.start, selection.stop, selection.step]}
+    if isinstance(selection, Iterable) and not isinstance(selection, str):
+        return [_plain(label) for label in selection]
+    return selection.item() if isinstance(selection, np.generic) else selection
+
+
+def encode(items: Iterable[Observation], space: StateSpace) -> tuple[list[dict], dict[str, np.ndarray]]:
+    """Rows for JSON, and the arrays that they name. A function becomes a table of its values."""
+    rows, arrays, tables = [], {}, dict[Any, str]()
+    for index, item in enumerate(items):
+        noise = vars(item.noise) | {"upper": None if item.noise.upper == math.inf else item.noise.upper}
+        if (function := item.noise.function) is not None:
+            if function not in tables:
+                tables[function] = f"likelihood/{index}"
+                arrays[tables[function]] = _tabulate(function)
+            noise["function"] = tables[function]
+        weights = None if item.weights is None else f"weights/{index}"
+        if weights:
+            arrays[weights] = space.per_state(item.weights, "weights")
+        coordinates = {name: _plain(selection) for name, selection in item.coordinates.items()}
+        row = {"time": item.time, "action": item.actions, "weights": weights, "source": item.source}
+        rows.append(row | {"coordinates": coordinates, "noise": noise})
+    return rows, arrays
+
+
+def decode(rows: Iterable[dict], arrays: dict[str, np.ndarray]) -> list[Observation]:
+    """The inverse of `encode`."""
+    items, tables = [], {name: _Table(a) for name, a in arrays.items() if name.startswith("likelihood/")}
+    for row in rows:
+        weights, noise = row["weights"] and arrays[row["weights"]], row["noise"]
+        item = Observation(row["time"], 0, action=row["action"], weights=weights, source=row["source"])
+        item.coordinates = {
+            name: range(*selection["range"]) if isinstance(selection, dict) else selection
+            for name, selection in row["coordinates"].items()
+        }
+        upper = math.inf if noise["upper"] is None else noise["upper"]
+        item.noise = Noise(**noise | {"upper": upper, "function": tables.get(noise["function"])})
+        items.append(item)
+    return items
+
+
+def checksums(observations: Observations) -> dict[int, int]:
+    """For each time, a number that stands for what became known then, in any order and however it was written."""
+    sums, weights = dict[int, int](), observations.weights
+    for index, item in enumerate(observations):
+        span = slice(weights.indptr[index], weights.indptr[index + 1])
+        noise = dataclasses.astuple(dataclasses.replace(item.noise, function=None))
+        text = json.dumps(
+            [sorted(item.actions), noise, weights.indices[span].tolist(), weights.data[span].tolist()]
+        )
+        digest = int.from_bytes(hashlib.sha256(text.encode()).digest()[:8])
+        sums[known_at(item)] = (sums.get(known_at(item), 0) + digest) % _MODULUS
+    return sums

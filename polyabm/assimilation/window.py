@@ -1,0 +1,151 @@
+"""A stretch of time as a problem of its own, whose clock starts at 0."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from abm_models import Model, Observation, Observations
+from abm_models.starts import Distribution, Source
+from abm_models.states import Agents, StateSpace
+from polyabm.assimilation.boundary import Boundary, Conservation
+from polyabm.assimilation.settings import Settings
+from polyabm.chain.engine import Engine, build_engine
+from polyabm.start import ImpossibleObservations
+
+_SHOWN = 8
+
+
+def known_at(item: Observation) -> int:
+    """The time by which it can be known. A count of actions needs the end of their step."""
+    return item.time + bool(item.actions)
+
+
+def bears_on(item: Observation, first: int) -> bool:
+    """Whether it belongs in a window that starts at time `first`, with a start that knows all before that.
+
+    An exact count at the start is imposed again. That cannot count twice, and a fitted start has blurred it.
+    """
+    exact = (item.noise.family, item.noise.detection) == ("binomial", 1)
+    return first == 0 or known_at(item) > first or (item.time == first and exact)
+
+
+@dataclass(frozen=True, eq=False)
+class _Resolved(Distribution):
+    source: Source
+
+    def resolve(self, space: StateSpace) -> Source:
+        return self.source
+
+
+def _as(kind: type, model: Model) -> Any:
+    twin = copy.copy(model)
+    object.__setattr__(twin, "__class__", kind)
+    return twin
+
+
+def restarted(model: Model, first: int, source: Source, caps: Mapping[str, int]) -> Model:
+    """The model from time `first` on. It is of a subclass, so that its parameters can still be replaced."""
+    base = type(model)
+
+    def sensors(self: Model, agents: Agents) -> dict[str, Any]:
+        declared = {name: copy.copy(s) for name, s in _as(base, self).sensors(agents).items()}
+        for name, cap in caps.items():
+            declared[name].cap = min(declared[name].cap or cap, cap)
+        return declared
+
+    methods: dict[str, Any] = {
+        "__slots__": (),
+        "__module__": __name__,
+        "start": lambda self, agents: _Resolved(source),
+        "arrivals": lambda self, agents, time: _as(base, self).arrivals(agents, first + time),
+        "sensors": sensors,
+    }
+    window: Model = _as(type(base.__name__, (base,), methods), model)
+    return window
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The times from `first` to `last`. The observations known after the time `before` are new."""
+
+    model: Model  # on the window's clock, as are the `observations`
+    observations: Observations
+    originals: Sequence[Observation]  # the first of those, on the stream's clock
+    priors: Mapping[str, Any]
+    first: int
+    before: int
+    last: int
+
+    @classmethod
+    def cut(
+        cls,
+        model: Model,
+        priors: Mapping[str, Any],
+        items: Sequence[Observation],
+        boundary: Boundary | None,
+        times: tuple[int, int, int],
+    ) -> "Window":
+        """`times` are `first`, `before` and `last`. Without a `boundary`, `first` is 0."""
+        first, totals = times[0], list[Observation]()
+        if boundary is not None:
+            conservation = Conservation.of(model)
+            source, totals = conservation.start(boundary.mean)
+            model, priors = restarted(model, first, source, conservation.caps), boundary.priors(priors)
+        originals = [item for item in items if bears_on(item, first)]
+        shifted = [item.shifted(-first) for item in originals]
+        return cls(model, Observations(model, shifted + totals), originals, priors, *times)
+
+    @property
+    def steps(self) -> int:
+        return self.last - self.first
+
+    def is_new(self, item: Observation) -> bool:
+        """Whether one of `observations` has not been assimilated before."""
+        return self.first + known_at(item) > self.before
+
+    def compile(self, settings: Settings) -> Engine:
+        """One compiled problem, which serves every chain and particle."""
+        return build_engine(
+            self.model,
+            self.observations,
+            self.steps,
+            priors=self.priors,
+            cap_scale=settings.cap_scale,
+            start_seconds=settings.start_seconds,
+        )
+
+    @contextmanager
+    def on_the_streams_clock(self) -> Iterator[None]:
+        """Restate a conflict in the times that the user gave."""
+        try:
+            yield
+        except ImpossibleObservations as error:
+            clashing = [self.originals[row] for row in error.conflict if row < len(self.originals)]
+            if not clashing:
+                raise
+            listed = "; ".join(f"{item.source}: {item}" for item in clashing[:_SHOWN])
+            more = f"; and {len(clashing) - _SHOWN} more" if len(clashing) > _SHOWN else ""
+            given = f", given what was seen up to time {self.first}" if self.first else ""
+            raise ImpossibleObservations(
+                f"no trajectory of the model fits these observations together{given}: {listed}{more}. Nothing "
+                "was changed; correct or remove a new one, or allow for missed agents with a detection below 1"
+            ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """The work of one window. `run(function, tasks)` maps in parallel."""
+
+    window: Window
+    engine: Engine
+    settings: Settings
+    seeds: np.random.SeedSequence
+    run: Callable[..., list]
+
+    def rng(self) -> np.random.Generator:
+        """A new stream of random numbers."""
+        return np.random.default_rng(self.seeds.spawn(1)[0])

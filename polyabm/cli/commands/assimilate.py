@@ -1,0 +1,118 @@
+"""Take new observations into a saved stream, a window at a time, and write its latest posterior.
+
+The first call begins the stream and fixes its settings. Later calls may give a table of new rows only, or the
+same table with rows added. The stream is saved after each window, so the same command carries on after Ctrl-C
+or a crash. If the observations are refused, it is left as it was before the call.
+
+The stream runs on to the last time observed, or to --steps, which leaves any later rows for another call. The
+model file's `steps` plays no part.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import polyabm
+from abm_models import Model, read_observations
+from abm_models.support.errors import InputError
+from abm_models.support.files import atomic_path
+from polyabm.assimilation.settings import SCHEMES
+from polyabm.assimilation.window import known_at
+from polyabm.cli import options, results
+from polyabm.model_file import read_model_file
+
+_SETTINGS = "scheme window lag chains draws particles thin warmup start_seconds cap_scale seed".split()
+_WHOLE_PAST = "all"
+_A_YEAR = 1000
+
+
+def _lag(text: str) -> int | str:
+    return text if text == _WHOLE_PAST else options.natural(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_inputs(parser)
+    add = parser.add_argument
+    add("--state", metavar="FILE.npz", required=True, help="the stream: resumed if it exists, and updated")
+    add("--out", metavar="FILE.nc", help="where to save the latest posterior")
+    add("--report", metavar="FILE.html", help="also write its report")
+    options.add_workers(parser)
+    options.add_seed(parser)
+    add = parser.add_argument_group("the settings of a new stream").add_argument
+    add("--scheme", choices=SCHEMES, help="default: poisson")
+    add("--window", type=options.positive, metavar="STEPS", help="new steps in a window (default: 8)")
+    add("--lag", type=_lag, metavar="STEPS", help="earlier steps that it revises, or 'all' (default: 8)")
+    add("--chains", type=options.positive, help="default: 4")
+    add("--draws", type=options.positive, help="kept draws for each chain (default: 1000)")
+    add("--particles", type=options.positive, help="in each chain (default: 250)")
+    add("--thin", type=options.positive, help="sweeps between kept draws (default: automatic)")
+    add("--warmup", type=options.natural, help="draws to discard in each window (default: automatic)")
+    add("--start-seconds", type=options.positive_real, metavar="S", help="time to look for a start")
+    add(
+        "--cap-scale", type=options.positive_real, metavar="X", help="raise the caps on counts by this factor"
+    )
+
+
+def _open(arguments: argparse.Namespace, path: Path, model: Model, **shared: Any) -> polyabm.Assimilation:
+    given = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
+    given = {name: None if value == _WHOLE_PAST else value for name, value in given.items()}
+    if not path.exists():
+        return polyabm.Assimilation(model, **given, **shared)
+    stream = polyabm.Assimilation.load(path, model, **shared)
+    for name, value in given.items():
+        if value != (saved := stream.settings[name]):
+            raise InputError(
+                f"{path} was begun with {name} = {saved}; leave out --{name.replace('_', '-')}, or choose "
+                "another --state to start a new stream"
+            )
+    return stream
+
+
+def _update(stream: polyabm.Assimilation, new: Any, until: int | None, path: Path) -> None:
+    before = path.read_bytes() if path.exists() else None
+    try:
+        stream.update(new, until, after_window=lambda later: later.save(path))
+    except KeyboardInterrupt:
+        kept = f"; the finished windows are in {path}, so run the same command again" if path.exists() else ""
+        raise KeyboardInterrupt(f"interrupted{kept}") from None
+    except InputError:
+        if before is None:
+            path.unlink(missing_ok=True)
+        elif path.read_bytes() != before:
+            with atomic_path(path) as temporary:
+                temporary.write_bytes(before)
+        raise
+
+
+def run(arguments: argparse.Namespace) -> None:
+    state = options.output(arguments, arguments.state)
+    out, report = (
+        None if path is None else options.output(arguments, path)
+        for path in (arguments.out, arguments.report)
+    )
+    file, until = read_model_file(arguments.model), arguments.steps
+    if not isinstance(model := file.model, Model):
+        raise InputError(f"assimilate cannot see inside the simulator {type(model).__name__}; use filter")
+    observations = read_observations(arguments.observations, model, **options.table_options(arguments, file))
+    file.check_names(observations.parameter_names)
+    if until is None and not state.exists() and len(observations) and observations.times.min() >= _A_YEAR:
+        raise InputError(
+            f"{arguments.observations} begins at time {observations.times.min()}, but the model begins at 0; "
+            "give --start, or --steps if the stream is really that long"
+        )
+    with options.executor(arguments) as executor:
+        where = {"jobs": arguments.jobs, "executor": executor, "progress": options.progress(arguments)}
+        stream = _open(arguments, state, model, priors=file.priors or None, **where)
+        new = stream.unseen(observations)
+        if until is not None:
+            new = [item for item in new if known_at(item) <= until]
+        written: list[Any] = []
+        if len(new) or stream.time is None or until not in (None, stream.time):
+            _update(stream, new, until, state)
+            written.append(state)
+    options.say(
+        arguments, f"{'The' if written else 'Nothing is new. The'} stream is at time {stream.time}.\n"
+    )
+    written += [] if out is None else [stream.posterior.save(out)]
+    written += [] if report is None else [stream.posterior.report(report)]
+    results.tell(arguments, stream.posterior, written or ["nothing"])
