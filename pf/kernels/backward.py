@@ -6,6 +6,7 @@ import numpy as np
 
 from abm_models.support.jit import kernel
 from pf.kernels.boxes import Twist, box_max, box_sum, margin_mean
+from pf.kernels.vector import guarded
 
 
 @kernel(inner=True, inline=True)
@@ -27,7 +28,7 @@ def step_back(
     greatest value. Each sum runs over a box that follows the mass; `centres` remembers it for the next call.
     """
     n_groups, width = log_pmf.shape[1:]
-    ones, margins = np.ones((n_groups, width)), np.empty((n_groups, width))
+    ones, margins = np.ones((n_groups, width)), guarded(n_groups, width)
     box, result = np.empty((3, n_groups), np.int64), np.empty(len(bases))
     for node in range(len(bases)):
         for _ in range(200):

@@ -15,6 +15,7 @@ from abm_models.support.jit import kernel
 from pf.kernels.stream import below, bernoullis, uniform
 from pf.kernels.vector import (
     exp,
+    guarded,
     load8,
     load32,
     minus_product,
@@ -38,7 +39,7 @@ _FOURIER_VARIANCE = 50.0  # from here on, 32 frequencies give the characteristic
 
 @kernel
 def workspace(size: int) -> np.ndarray:
-    return np.zeros((4, size + 160))
+    return guarded(4, size + 160)
 
 
 @kernel(inner=True, inline=True)

@@ -15,6 +15,7 @@ from abm_models.support.jit import kernel
 from pf.kernels.boxes import Twist, box_max, box_sum, margin_mean
 from pf.kernels.stream import bernoullis, categorical, uniform
 from pf.kernels.sums import MAX_TILT, NEGLIGIBLE, draw_given_sum, support, tilt, tilt_to, window, workspace
+from pf.kernels.vector import guarded
 
 _TRIES = 16  # of rejection sampling, before the counts are drawn directly
 
@@ -36,7 +37,7 @@ class Groups(NamedTuple):
 
 
 def new_groups(size: int, n_groups: int) -> Groups:
-    tables = (np.zeros((n_groups, size + 1)) for _ in range(3))
+    tables = (guarded(n_groups, size + 1) for _ in range(3))
     bounds, box = np.full(n_groups + 1, size), np.zeros((3, n_groups), np.int64)
     bounds[0] = 0
     p, q, tilted, theta, moments = (

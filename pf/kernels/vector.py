@@ -6,6 +6,7 @@ are unchecked and need contiguous float64 arrays, so callers pad their buffers.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
@@ -128,6 +129,16 @@ def _reduction(emit: Any) -> Any:
 running_sum = _reduction(lambda builder, a, b: builder.fadd(a, b, flags=("reassoc",)))
 running_product = _reduction(lambda builder, a, b: builder.fmul(a, b, flags=("reassoc",)))
 running_max = _reduction(lambda builder, a, b: _call(builder, "maxnum", a.type, a, b, flags=("nnan", "nsz")))
+
+
+@kernel
+def guarded(rows: int, columns: int) -> np.ndarray:
+    """Zeros with unused space on both sides, for any array that a loop with a running sum writes to.
+
+    LLVM runs such a loop without vectors, and so rounds it differently, if the array lies close to another
+    one. That would make results depend on where memory was allocated.
+    """
+    return np.zeros(rows * columns + 256)[128:-128].reshape(rows, columns)
 
 
 @intrinsic

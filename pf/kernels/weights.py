@@ -27,9 +27,9 @@ def reweigh(log_weights: np.ndarray, log_factors: np.ndarray, weights: np.ndarra
         return top, 0.0
     total = squares = 0.0
     for n in range(len(weights)):
-        weight = exp(log_weights[n] - top)
-        weights[n] = weight
-        total, squares = running_sum(total, weight), running_sum(squares, weight * weight)
+        weights[n] = exp(log_weights[n] - top)
+    for n in range(len(weights)):  # a loop of its own, with no stores: see `guarded`
+        total, squares = running_sum(total, weights[n]), running_sum(squares, weights[n] * weights[n])
     log_mean = top + math.log(total)
     for n in range(len(weights)):
         log_weights[n] -= log_mean

@@ -108,3 +108,12 @@ def test_weights_are_accurate_over_the_range_of_exp():
     log_total, ess = reweigh(logs, factors, weights)
     np.testing.assert_allclose(weights * np.exp(factors).sum(), np.exp(factors), rtol=1e-14)
     assert log_total == pytest.approx(logsumexp(factors)) and ess == pytest.approx(1 / (weights @ weights))
+
+
+def test_weights_do_not_depend_on_where_their_arrays_lie():
+    for seed in range(20):
+        factors, results = np.random.default_rng(seed).normal(size=16), set()
+        for gap in (0, 2, 1000):
+            memory = np.zeros(32 + gap)
+            results.add(reweigh(memory[:16], factors, memory[16 + gap :]))
+        assert len(results) == 1

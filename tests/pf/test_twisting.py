@@ -127,3 +127,13 @@ def test_clusters_separate_unlike_agents():
     assert len(set(labels)) == 3 and np.all(labels.reshape(4, 3) == labels[:3])
     log_reports = stats.binom.logpmf([[3], [5], [2]], range(13), 0.7)
     assert BackwardFilter(model.rates(), False, log_reports, "clustered", 3).log_future(0).shape == (5**3,)
+
+
+@pytest.mark.parametrize("kind", [SIS, SIR])
+def test_a_seed_fixes_every_bit_however_memory_is_laid_out(kind):
+    model, clutter, results = tiny(kind, 12), [], set()
+    observations = reports(model, [3, 4, 5, 2], detection=0.7)
+    for size in range(1, 40):
+        clutter.append([np.empty(size % 17 + extra) for extra in range(8, 14)][::2])
+        results.add(pf.filter(model, observations, "controlled", 9, seed=1).increments.tobytes())
+    assert len(results) == 1
