@@ -1,6 +1,5 @@
 """Checkpoints: a run's whole state, as a NumPy archive with a JSON header and no pickles."""
 
-import dataclasses
 import hashlib
 import json
 import zipfile
@@ -19,25 +18,19 @@ from polyabm.chain.segment import ChainState, Segment
 from polyabm.chain.warmup import Progress
 
 FORMAT, FORMAT_VERSION = "polyabm sampler checkpoint", 1
-_TUNING_ARRAYS = ("mixture", "rule", "tallies", "free")
+_TUNING_ARRAYS = ("mixture", "rule", "tallies", "effort", "free")
 
 
 def fingerprint(engine: Engine, options: dict[str, Any]) -> dict[str, Any]:
-    """What must be the same for a run to be continued. It rests on the inputs, not on how they are compiled."""
+    """What must be the same for a run to be continued. It rests on the inputs, not on their compiled form."""
     problem, structure = engine.problem, engine.problem.structure
     model, data = hashlib.sha256(), hashlib.sha256()
     forms, sources = structure.forms, problem.sources
-    for array in (
-        structure.children,
-        structure.form_of,
-        forms.indices,
-        forms.data,
-        sources.cells,
-        sources.mean,
-    ):
+    sensing = structure.form_of, structure.caps, forms.indptr, forms.indices, forms.data
+    acting = structure.children, problem.weights.rule, problem.table.base, problem.table.stride
+    for array in (*sensing, *acting, sources.cells, sources.mean, sources.quota_lower, sources.quota_upper):
         model.update(np.asarray(array, dtype="<f4").tobytes())
-    model.update(np.asarray(problem.weights.rule, dtype="<f4").tobytes())
-    noises = [dataclasses.replace(item.noise, function=None) for item in problem.observations]
+    noises = [item.noise for item in problem.observations]
     data.update(
         repr(
             [(n.family, n.count, n.detection, n.dispersion, n.background, n.lower, n.upper) for n in noises]

@@ -31,10 +31,12 @@ class Tuning:
     cycles: int
     sweeps: int
     blocks: float  # on average; a fraction is the chance of one more
+    period: int  # flips wait for every `period`th draw, to spread the cost of handing the state over
     visits: int  # to feasible states, in each run of flips
     mixture: np.ndarray
     rule: np.ndarray  # (T, S, A) or (S, A)
     tallies: np.ndarray
+    effort: np.ndarray  # (T + 1, kinds): the chance that a sweep visits such a cell
     free: np.ndarray  # the parameters, unconstrained
 
 
@@ -72,7 +74,9 @@ class Engine:
         """An empty forest with the guides for these settings."""
         weights = self.weights(tuning.free)
         factors = likelihood_factors(self.problem, weights, tuning.tallies)
-        return guided(self.problem, self.forest, weights, factors, tuning.rule)
+        forest = guided(self.problem, self.forest, weights, factors, tuning.rule)
+        forest.cells["effort"][:-1] = tuning.effort[:, self.quantities.kind_of].ravel()
+        return forest
 
 
 def build_engine(
@@ -93,6 +97,14 @@ def build_engine(
     probes = unknowns.probes(steps)
     settings = [unknowns.setting(values) for values in probes]
     problem = build_problem(settings, observations, steps, fermionic, cap_scale)
+    if not np.array_equal(problem.weights.rule > 0, problem.allowed):
+        # The first values rule out actions that the observations may need: begin where most are possible.
+        best = int(
+            np.argmax([np.count_nonzero(problem.table.revalued(m).probabilities) for m, _ in settings])
+        )
+        for listed in (probes, settings):
+            listed.insert(0, listed.pop(best))
+        problem = build_problem(settings, observations, steps, fermionic, cap_scale)
     quantities = Quantities(problem, statistics, keep_trajectories)
     if problem.contradictory:
         explain_conflict(problem, start_seconds)

@@ -52,9 +52,11 @@ def chain_state(engine: Engine, counts: np.ndarray, rng: np.random.Generator) ->
 
 def _start(engine: Engine, seconds: float, task: tuple[int, np.random.SeedSequence]) -> ChainState:
     rng = np.random.default_rng(task[1])
-    return chain_state(
-        engine, find_start(engine.compiled, engine.forest, engine.space, task[0], rng, seconds), rng
-    )
+    counts = find_start(engine.compiled, engine.forest, engine.space, task[0], rng, seconds)
+    state = chain_state(engine, counts, rng)
+    if len(engine.unknowns):
+        state.walk.disperse(engine.problem, engine.unknowns, counts, rng)
+    return state
 
 
 class Driver:
@@ -77,6 +79,7 @@ class Driver:
         while n_draws:
             # Warm-up sums floats over a stage, so there the cuts must not depend on the clock.
             size = min(n_draws, 20 if rate else max(2, int(self._round_seconds / self._seconds_per_draw)))
+            size = min(n_draws, size + -size % run.tuning.period)
             began = time.monotonic()
             segments = self._map(partial(run_segment, engine, run.tuning, forest, size, rate), states)
             self._seconds_per_draw = (time.monotonic() - began + 1e-6) / size
@@ -84,7 +87,7 @@ class Driver:
             yield segments
 
     def warm_up(self, run: Run, warmup: int | None, thin: int | None, tick: Callable[[int], bool]) -> Run:
-        """One stage of warm-up. `tick` hears of each round's draws, and may end the stage by returning False."""
+        """One stage of warm-up. `tick` hears of each round's draws, and ends the stage by returning False."""
         rounds = []
         for segments in self._rounds(run, *next_stage(run.progress, warmup)):
             rounds.append(segments)

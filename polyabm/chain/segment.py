@@ -1,7 +1,7 @@
 """One chain, for a number of draws.
 
-A chain's future depends only on its `ChainState`, so a run may be cut into segments anywhere, on any machine,
-without changing a draw.
+A chain's future depends only on its `ChainState`, so a run may be cut into segments at the end of any
+period, and go on on any machine, without changing a draw.
 """
 
 import copy
@@ -64,6 +64,7 @@ class Chain:
         self.lineage = LineageMover(engine.problem, forest, tuning.mixture) if engine.local else None
         self.counts = state.dense(engine.problem.layout.size)
         self._flips_loaded = False
+        self.n_blocks = 0
         self.changed = np.zeros(2)  # cells whose occupancy the lineage moves, and the flips, have changed
         if len(engine.unknowns):
             self._set_weights(engine.weights(self.walk.free))
@@ -73,8 +74,9 @@ class Chain:
         if self.lineage:
             set_weights(self.lineage.forest, weights)
 
-    def _sweep(self, lineage: LineageMover) -> None:
-        lineage.load(self.counts, self.rng)
+    def _sweep(self, lineage: LineageMover, replant: bool) -> None:
+        if replant:
+            lineage.load(self.counts, self.rng)
         lineage.sweep(self.rng, self.tuning.sweeps)
         lineage.store(self.counts)
         self._flips_loaded = False
@@ -83,6 +85,7 @@ class Chain:
         n_blocks, visits = int(self.tuning.blocks + self.rng.random()), self.tuning.visits
         if n_blocks == 0:
             return
+        self.n_blocks += n_blocks
         if not self._flips_loaded:
             self.flips.load(self.engine.compiled.point(self.counts))
         for _ in range(n_blocks):
@@ -96,15 +99,17 @@ class Chain:
     def _occupancy(self) -> np.ndarray:
         return self.counts[: self.engine.problem.layout.n_cells if self.rate else 0].copy()
 
-    def advance(self) -> None:
-        """Move on by one draw."""
-        engine = self.engine
+    def advance(self, draw: int | None = None) -> None:
+        """Move on by one draw. Within a period, given the draw's number, the forest stays planted."""
+        engine, period = self.engine, self.tuning.period
+        replant, flip = (True, True) if draw is None else (draw % period == 0, (draw + 1) % period == 0)
         for _ in range(self.tuning.cycles):
             before = self._occupancy()
             if self.lineage:
-                self._sweep(self.lineage)
+                self._sweep(self.lineage, replant)
             between = self._occupancy()
-            self._flip()
+            if flip:
+                self._flip()
             if self.rate:
                 self.changed += (
                     np.count_nonzero(before != between),
@@ -142,7 +147,7 @@ def run_segment(
     rule = np.zeros(problem.layout.n_acting * problem.layout.n_actions * bool(watching), dtype=np.float32)
     tallies = np.zeros(len(problem.tallies.lower))
     for draw in range(n_draws):
-        chain.advance()
+        chain.advance(draw)
         engine.quantities.record(chain.counts, draws, draw)
         draws["parameters"][draw] = engine.unknowns.values(chain.walk.free)
         draws["at_cap"][draw] = problem.at_cap(chain.counts)
@@ -157,7 +162,12 @@ def run_segment(
     draws["flips"] = np.diff(flips, axis=0)
     draws["trajectory_sizes"] = np.array([len(entries) for entries in kept], dtype=np.int64)
     draws["trajectory_entries"] = np.vstack([np.zeros((0, 2), dtype=np.int32), *kept])
-    experience = {"rule": rule, "tallies": tallies, "changed": chain.changed}
+    experience = {
+        "rule": rule,
+        "tallies": tallies,
+        "changed": chain.changed,
+        "blocks": np.array(chain.n_blocks),
+    }
     experience["flip_work"] = np.array(chain.flips.counter("work"))
     if chain.lineage:
         experience["lineage_work"] = chain.lineage.forest.now["work"][0]

@@ -1,14 +1,15 @@
 """Warm-up: stages of draws, after each of which the guides, the mixture and the thinning are set afresh.
 
-Thinning grows until the slowest quantities forget themselves within a few draws, or until a draw is as costly as
-is allowed. Costs are counted in units of work, not in seconds, so that the same seed gives the same draws on a
-busy machine. A unit takes some 20 ns.
+Thinning grows until the slowest quantities forget themselves within a few draws, or until a draw is as costly
+as is allowed. Costs are counted in units of work, not in seconds, so that the same seed gives the same draws
+on a busy machine. A unit takes some 20 ns.
 """
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from polyabm.chain.engine import Engine, Tuning
 from polyabm.chain.segment import ChainState, Segment
@@ -18,12 +19,14 @@ from polyabm.lineage.sweep import BRIDGE
 
 _RATES = {"regrow": 1.0, "regraft": 0.6, "bridge": 0.1, "cross": 0.1, "root": 2.0, "swap_root": 0.3}
 _MINOR_RATES = {"regrow": 0.1, "regraft": 0.02, "bridge": 0.02, "cross": 0.01}
-_LEAST_WORK, _MOST_WORK = 15_000, 4_000_000  # for one draw
-_CYCLE_WORK = 1_500_000  # of the sweeps between runs of flips; a fifth of this if parameters are sampled
+_LEAST_WORK, _MOST_WORK = 15_000, 4_500_000  # for one draw
+_CYCLE_WORK = 1_500_000  # of the sweeps between runs of flips
 _BLOCK_VISITS = 150
-_FLIP_SHARES = (0.06, 0.85)
-_WANTED_ESS = 0.17  # for each draw, of the slowest quantities
-_STAGE_DRAWS, _LAST_DRAWS, _MOST_STAGES, _MOST_AT_LIMIT = 40, 60, 14, 3
+_FLIP_SHARES = (0.05, 0.85)
+_PERIODS = (1, 2, 5, 10)
+_WANTED_ESS = 0.28  # for each draw, of the slowest quantities; short stages overestimate it
+_LEAST_EFFORT = 0.12
+_STAGE_DRAWS, _LAST_DRAWS, _MOST_STAGES, _MOST_AT_LIMIT = 50, 60, 14, 2
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,7 @@ class Progress:
 
 def _base_mixture(engine: Engine) -> np.ndarray:
     mixture = make_mixture(engine.problem, _RATES, _MINOR_RATES)
-    if (
-        mixture["longest"][BRIDGE] > 4
-    ):  # where long bridges are cheap, they are the best way to reroute a line
+    if mixture["longest"][BRIDGE] > 4:  # where long bridges are cheap, they are the best way to reroute
         mixture["rate"][BRIDGE], mixture["minor_rate"][BRIDGE] = 0.5, 0.1
     return mixture
 
@@ -53,11 +54,19 @@ def first_tuning(engine: Engine, states: list[ChainState], thin: int | None) -> 
     counts = np.mean([state.dense(problem.layout.size) for state in states], axis=0)
     n_agents = counts[: problem.layout.n_cells].sum() + 1
     thin = thin or math.ceil(200 / (n_agents + 10) if engine.local else 100 + 2 * n_agents)
-    sweeps, visits = (thin, min(_BLOCK_VISITS, 10 + engine.block_size)) if engine.local else (0, thin)
-    tallies, free = problem.tallies.forms @ counts, engine.unknowns.free(engine.first_values)
-    return Tuning(
-        1, sweeps, 1.0, visits, _base_mixture(engine), problem.typical_rule, tallies, free
-    ), Progress(thin)
+    tuning = Tuning(
+        cycles=1,
+        sweeps=thin if engine.local else 0,
+        blocks=1.0,
+        period=1,
+        visits=min(_BLOCK_VISITS, 10 + engine.block_size) if engine.local else thin,
+        mixture=_base_mixture(engine),
+        rule=problem.typical_rule,
+        tallies=problem.tallies.forms @ counts,
+        effort=np.ones((problem.layout.steps + 1, engine.quantities.n_kinds)),
+        free=engine.unknowns.free(engine.first_values),
+    )
+    return tuning, Progress(thin)
 
 
 def next_stage(progress: Progress, warmup: int | None) -> tuple[int, float]:
@@ -68,18 +77,29 @@ def next_stage(progress: Progress, warmup: int | None) -> tuple[int, float]:
     return min(warmup - progress.draws, max(warmup // 6, min(warmup, 10))), rate
 
 
+def _effective_shares(segments: list[Segment], name: str) -> np.ndarray:
+    """The effective share of a stage's draws for each quantity of a kind; NaN where there is no telling."""
+    traces = np.stack([segment.draws[name] for segment in segments]).astype(float)
+    traces = traces[:, traces.shape[1] // 5 :]
+    if traces.shape[1] < 8 or traces.size == 0:
+        return np.full(traces.shape[2:], np.nan)
+    return np.asarray(measure(traces)["ess_bulk"]) / (traces.shape[0] * traces.shape[1])
+
+
 def _slowest_ess(segments: list[Segment]) -> float:
-    """The effective share of draws of the slowest quantities. The very worst estimate is mostly noise."""
-    n_draws = len(segments[0].draws["parameters"])
-    if n_draws < 10:
-        return 1.0
-    ess = []
-    for name in ("population", "statistics", "parameters"):
-        traces = np.stack([segment.draws[name].reshape(n_draws, -1) for segment in segments])
-        found = measure(traces[:, n_draws // 5 :].astype(float))["ess_bulk"] if traces.size else np.zeros(0)
-        if len(found := found[np.isfinite(found)]):
-            ess.append(np.quantile(found, 0.1))
-    return float(min(ess, default=np.inf)) / (len(segments) * (n_draws - n_draws // 5))
+    """The effective share of the slowest quantities. The very worst estimate is mostly noise."""
+    shares = (_effective_shares(segments, name) for name in ("population", "statistics", "parameters"))
+    return min((float(np.nanquantile(s, 0.1)) for s in shares if np.isfinite(s).any()), default=1.0)
+
+
+def _refocused(effort: np.ndarray, segments: list[Segment]) -> np.ndarray:
+    """Shift effort towards the times and kinds whose populations mix slowly."""
+    shares = _effective_shares(segments, "population")
+    if not np.isfinite(shares).any():
+        return effort
+    slowness = -np.log(np.clip(np.nan_to_num(shares, nan=np.nanmedian(shares)), 0.01, 1))
+    effort = effort * np.exp(0.6 * gaussian_filter1d(slowness, len(effort) / 7, axis=0, mode="nearest"))
+    return np.maximum(effort / effort.max(), _LEAST_EFFORT)
 
 
 def _retuned_moves(engine: Engine, tuning: Tuning, total: dict[str, np.ndarray], n_draws: int) -> Tuning:
@@ -95,22 +115,37 @@ def _retuned_moves(engine: Engine, tuning: Tuning, total: dict[str, np.ndarray],
 
 def _flip_share(total: dict[str, np.ndarray]) -> float:
     """Flips get their share of the changes that are made for each unit of work."""
-    by_lineage, by_flips = (total["changed"] + 1) / (
-        np.array([total["lineage_work"], total["flip_work"]]) + 1
-    )
+    work = np.array([total["lineage_work"], total["flip_work"]])
+    by_lineage, by_flips = (total["changed"] + 1) / (work + 1)
     return float(np.clip(by_flips / (by_lineage + by_flips), *_FLIP_SHARES))
 
 
 def _next_thin(progress: Progress, ess: float, unit_work: float, given: int | None) -> Progress:
     if given is not None or progress.settled:
         return replace(progress, settled=True)
-    least, most = math.ceil(_LEAST_WORK / unit_work), math.ceil(_MOST_WORK / unit_work)
-    wanted = progress.thin if ess >= _WANTED_ESS else math.ceil(progress.thin * min(_WANTED_ESS / ess, 3))
+    least, most = math.ceil(_LEAST_WORK / unit_work), max(1, round(_MOST_WORK / unit_work))
     if progress.stage == 0:  # the chains were still leaving their starts, so the estimate says little
         return replace(progress, thin=min(max(progress.thin, least), most))
-    at_limit = progress.stages_at_limit + (progress.thin >= most)
+    wanted = progress.thin if ess >= _WANTED_ESS else math.ceil(progress.thin * min(_WANTED_ESS / ess, 3))
+    at_limit = progress.stages_at_limit + (progress.thin >= 0.7 * most)
     settled = ess >= _WANTED_ESS or at_limit >= _MOST_AT_LIMIT or progress.stage >= _MOST_STAGES
     return replace(progress, thin=min(wanted, most), stages_at_limit=at_limit, settled=settled)
+
+
+def _schedule(
+    engine: Engine, tuning: Tuning, thin: int, sweep_work: float, block_work: float, flip_share: float
+) -> Tuning:
+    """Divide a draw's sweeps into cycles, or gather draws into a period, and fit the flips in between."""
+    handover = engine.problem.layout.size / 4  # the work of passing the state to the flips and back
+    work = sweep_work / (1 - flip_share)
+    # With unknown parameters, most of the point of thinning is to update them more often.
+    longest = 3 * _LEAST_WORK + 2 * work if len(engine.unknowns) else max(_CYCLE_WORK, 10 * handover)
+    cycles = min(thin, math.ceil(thin * work / longest))
+    sweeps, period = math.ceil(thin / cycles), 1
+    if cycles == 1:
+        period = next((p for p in _PERIODS if p * sweeps * work > 15 * handover), _PERIODS[-1])
+    blocks = max(period * sweeps * work * flip_share / block_work, 0.1)
+    return replace(tuning, cycles=cycles, sweeps=sweeps, period=period, blocks=blocks)
 
 
 def after_stage(
@@ -123,26 +158,21 @@ def after_stage(
 ) -> tuple[Tuning, Progress]:
     """Learn from one stage of every chain."""
     stage_draws = len(segments[0].draws["parameters"])
-    n_draws, was_settled = stage_draws * len(segments), progress.settled
+    n_draws, was_settled, ess = stage_draws * len(segments), progress.settled, _slowest_ess(segments)
     total = {name: np.sum([s.experience[name] for s in segments], axis=0) for name in segments[0].experience}
-    block_work = (total["flip_work"] + 1) / (n_draws * tuning.cycles * tuning.blocks)
+    block_work = (total["flip_work"] + 100) / (total["blocks"] + 0.1)
     if engine.local:
         sweep_work, share = (
-            (total["lineage_work"] + 1) / (n_draws * tuning.cycles * tuning.sweeps),
+            total["lineage_work"] / (n_draws * tuning.cycles * tuning.sweeps),
             _flip_share(total),
         )
-        progress = _next_thin(progress, _slowest_ess(segments), sweep_work / (1 - share), thin)
-        longest = max(1, int(_CYCLE_WORK * (1 - share) / sweep_work / (5 if len(engine.unknowns) else 1)))
-        cycles = math.ceil(progress.thin / longest)
-        if len(engine.unknowns) and thin is None:  # more parameter updates are what thinning is then for
-            cycles = max(cycles, math.ceil(progress.thin * sweep_work / (3 * _LEAST_WORK + 8 * sweep_work)))
-        sweeps = math.ceil(progress.thin / cycles)
-        blocks = max(sweeps * sweep_work * share / (1 - share) / block_work, 0.1)
-        tuning = replace(
-            _retuned_moves(engine, tuning, total, n_draws), cycles=cycles, sweeps=sweeps, blocks=blocks
-        )
+        progress = _next_thin(progress, ess, sweep_work / (1 - share), thin)
+        tuning = _retuned_moves(engine, tuning, total, n_draws)
+        if progress.thin > 3 and progress.thin * sweep_work > _MOST_WORK / 10 and not progress.settled:
+            tuning = replace(tuning, effort=_refocused(tuning.effort, segments))
+        tuning = _schedule(engine, tuning, progress.thin, sweep_work, block_work, share)
     else:
-        progress = _next_thin(progress, _slowest_ess(segments), block_work / tuning.visits, thin)
+        progress = _next_thin(progress, ess, block_work / tuning.visits, thin)
         cycles = math.ceil(progress.thin / 5000) if len(engine.unknowns) else 1
         tuning = replace(tuning, cycles=cycles, visits=math.ceil(progress.thin / cycles))
     if len(engine.unknowns):

@@ -23,7 +23,8 @@ NOW = record_type(
 )
 # `pins` counts the children that are, or lead to, an agent in an anchored cell: one that must be occupied.
 NODE = record_type(i4="cell action parent child sibling next previous pins anchored living_at root_at")
-CELL = record_type(f4="guide", i4="occupancy lower upper state time members source")
+# `effort` is the chance that a sweep visits the cell.
+CELL = record_type(f4="guide effort", i4="occupancy lower upper state time members source")
 SPOT = record_type(
     i4="row first"
 )  # the part of a cell that its neighbours read: its rule, and its first agent
@@ -152,6 +153,7 @@ def empty_forest(problem: Problem) -> Forest:
     cells = np.zeros(layout.n_cells + 1, CELL)
     cells["members"], cells["source"] = observing["member_starts"], NO_SOURCE
     real = cells[:-1]
+    real["effort"] = 1
     real["time"], real["state"] = np.divmod(np.arange(layout.n_cells), layout.n_states)
     spots = np.zeros(layout.n_cells, SPOT)
     spots["row"], spots["first"] = table.base[real["state"]], NOBODY

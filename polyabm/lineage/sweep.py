@@ -118,7 +118,7 @@ def _visit_block(f: Forest, rng: np.random.Generator, mixture: Any, first: int, 
     now = f.now[0]
     for time in range(f.steps + 1):
         for c in range(time * f.n_states + first, time * f.n_states + min(first + _BLOCK, f.n_states)):
-            if f.spots[c].first != NOBODY:
+            if f.spots[c].first != NOBODY and rng.random() < f.cells[c].effort:
                 now.guarded = c
                 for i in range(_gather_crowd(f, rng, c)):
                     _offer(f, rng, mixture, f.crowd[i], penalty)
@@ -138,7 +138,7 @@ def run_sweeps(
         for move in (ADD_OR_REMOVE_ROOT, SWAP_ROOT):
             for _ in range(int(mixture[move].rate / n_blocks + rng.random())):
                 _attempt(f, rng, move, mixture[move], NOBODY, penalty)
-        f.now[0].work += (f.steps + 1) * min(_BLOCK, f.n_states) // 16
+        f.now[0].work += 2 + (f.steps + 1) * min(_BLOCK, f.n_states) // 16
     return 0
 
 

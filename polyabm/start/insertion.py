@@ -43,14 +43,17 @@ def _shortfalls(problem: Problem, forest: Forest, rng: np.random.Generator) -> n
     return np.sort(np.concatenate(wanted)).astype(np.int32)
 
 
-def construct(
-    problem: Problem, template: Forest, crowding: float, rng: np.random.Generator, deadline: float
-) -> tuple[np.ndarray, int]:
-    """Counts that satisfy continuity, and their violation, which is 0 if they are feasible."""
+def lenient_mover(problem: Problem, template: Forest) -> LineageMover:
+    """A mover for forests that are not yet feasible."""
     factors = likelihood_factors(problem, problem.weights, None, _FLOOR)
     template = guided(problem, template, problem.weights, factors, problem.typical_rule)
-    mover = LineageMover(problem, template, make_mixture(problem, _RATES, _MINOR_RATES))
-    mover.insert(rng, _draw_roots(problem, template, crowding, rng), tries=3, as_roots=True)
+    return LineageMover(problem, template, make_mixture(problem, _RATES, _MINOR_RATES))
+
+
+def mend(
+    problem: Problem, mover: LineageMover, rng: np.random.Generator, deadline: float
+) -> tuple[np.ndarray, int]:
+    """Lower the forest's violation. Returns the best counts that it reached, and their violation."""
     counts = np.zeros(problem.layout.size, dtype=np.int32)
     mover.store(counts)
     best, stalled = mover.violation, 0
@@ -66,3 +69,12 @@ def construct(
             best, stalled = mover.violation, 0
             mover.store(counts)
     return counts, best
+
+
+def construct(
+    problem: Problem, template: Forest, crowding: float, rng: np.random.Generator, deadline: float
+) -> tuple[np.ndarray, int]:
+    """Counts that satisfy continuity, and their violation, which is 0 if they are feasible."""
+    mover = lenient_mover(problem, template)
+    mover.insert(rng, _draw_roots(problem, mover.forest, crowding, rng), tries=3, as_roots=True)
+    return mend(problem, mover, rng, deadline)
