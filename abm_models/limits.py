@@ -64,7 +64,7 @@ def get_limit(name: str) -> float:
 
 
 def check_limit(name: str, size: float, subject: str, remedy: str) -> None:
-    """Refuse `size` if it is past the limit `name`. `subject` is what needs it; `remedy` is what to change."""
+    """Refuse `size` if it is past the limit `name`. `subject` needs it; `remedy` is what to change."""
     limit = get_limit(name)
     if size <= limit:
         return

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
@@ -50,7 +50,7 @@ class Noise:
     background: float | str = 0.0
     lower: int = 0
     upper: float = math.inf
-    function: Callable[[int], float] | None = None
+    function: Callable[[int], float] | None = field(default=None, hash=False)  # it may be unhashable
 
     @property
     def parameter_names(self) -> list[str]:

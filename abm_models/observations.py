@@ -204,9 +204,10 @@ class Observations(Sequence[Observation]):
         """Refuse an observation that lies beyond a trajectory of `steps` steps."""
         for index, item in enumerate(self):
             if (needed := item.time + bool(item.actions)) > steps:
+                what, last = ("actions", steps - 1) if item.actions else ("times", steps)
                 raise InputError(
-                    f"{self.source(index)}: time {item.time} is out of range; {'actions' if item.actions else 'times'}"
-                    f" run from 0 to {steps - bool(item.actions)}, so mend it or raise steps to {needed}"
+                    f"{self.source(index)}: time {item.time} is out of range; {what} run from 0 to {last}, "
+                    f"so mend it or raise steps to {needed}"
                 )
 
     @property

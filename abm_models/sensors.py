@@ -52,7 +52,8 @@ class Sensor:
                 f"a sensor of the state ({space.describe(int(np.argwhere(outside)[0, 0]))}) looks outside "
                 "the state space; wrap it round, or drop it there with .where(...)"
             )
-        values = np.stack([np.broadcast_to(w, n) for w in weights or [1] * len(places)], axis=1)
+        weights = [1] * len(places) if weights is None else weights
+        values = np.stack([np.broadcast_to(w, n) for w in weights], axis=1)
         values = np.where(states >= 0, _whole_weights(values), 0)
         distinct, form_of = np.unique(np.hstack([states, values]), axis=0, return_inverse=True)
         states, values = np.hsplit(distinct, 2)

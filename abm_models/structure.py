@@ -1,5 +1,6 @@
-"""A model's declarations, checked and turned into arrays. Everything downstream reads a model through this."""
+"""A model's declarations, checked and turned into arrays. All that follows reads a model through these."""
 
+import itertools
 import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -39,6 +40,23 @@ class Structure:
         values = np.zeros((len(self.caps) + 1, len(occupancy)), dtype=np.int64)
         values[:-1] = np.minimum(self.forms @ occupancy.T, self.caps[:, None])
         return values[self.form_of[states], batch[:, None]]
+
+    def attainable(self, states: np.ndarray, sensed: np.ndarray) -> np.ndarray:
+        """Readings (n, K), with those raised that are visibly too low for an agent in `states` to meet.
+
+        A sensor reads at least the agent itself, if it counts it, and at least what any part of it reads.
+        """
+        form_of, least = self.form_of[states], sensed.copy()
+        for k in range(len(self.sensors)):
+            if len(reads := np.flatnonzero(form_of[:, k] >= 0)):
+                least[reads, k] = np.maximum(least[reads, k], self.forms[form_of[reads, k], states[reads]])
+        for whole, part in itertools.permutations(range(len(self.sensors)), 2):
+            if len(reads := np.flatnonzero((form_of[:, [whole, part]] >= 0).all(axis=1))):
+                pairs, pair_of = np.unique(form_of[reads][:, [whole, part]], axis=0, return_inverse=True)
+                excess = (self.forms[pairs[:, 1]] > self.forms[pairs[:, 0]]).sum(axis=1)
+                reads = reads[excess[pair_of.ravel()] == 0]
+                least[reads, whole] = np.maximum(least[reads, whole], least[reads, part])
+        return np.maximum(sensed, np.minimum(least, np.append(self.caps, 0)[form_of]))
 
 
 def state_space(model: Model) -> StateSpace:
@@ -146,18 +164,10 @@ def _refuse_probabilities(structure: Structure, state: int, sensed: np.ndarray, 
     raise ModelError(f"the rule's probabilities sum to {row.sum():.9g} {who} ({parts}); make them sum to 1")
 
 
-def action_probabilities(
-    model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray
-) -> np.ndarray:
-    """The rule, checked, for flat `states` (n,) and capped readings `sensed` (n, K): shape (n, A)."""
+def _call_rule(model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray) -> np.ndarray:
     result = np.zeros((len(states), len(structure.actions)))
-    if len(states) == 0:
-        return result
     readings = SimpleNamespace(**{name: sensed[:, k].copy() for k, name in enumerate(structure.sensors)})
-    with np.errstate(
-        divide="ignore", invalid="ignore"
-    ):  # np.where evaluates both branches; NaN is caught below
-        declared = model.rule(structure.space.agents(states), readings)
+    declared = model.rule(structure.space.agents(states), readings)
     if not isinstance(declared, Mapping):
         raise ModelError("rule() must map actions to probabilities, such as {'stay': 0.9, 'die': 0.1}")
     for name, probability in declared.items():
@@ -167,11 +177,29 @@ def action_probabilities(
             result[:, structure.actions.index(name)] = probability
         except (TypeError, ValueError):
             raise ModelError(f"rule() must give {name!r} one number, or one for each of `agents`") from None
-    total = result.sum(axis=1)
+    return result
+
+
+def _faulty_rows(structure: Structure, states: np.ndarray, result: np.ndarray) -> np.ndarray:
     illegal = ~(result >= -1e-12) | (structure.leaves_space[states] & (result > 0))
-    bad = illegal.any(axis=1) | ~(np.abs(total - 1) <= 1e-8)
-    if bad.any():
-        first = int(np.argmax(bad))
-        _refuse_probabilities(structure, int(states[first]), sensed[first], result[first])
+    return np.flatnonzero(illegal.any(axis=1) | ~(np.abs(result.sum(axis=1) - 1) <= 1e-8))
+
+
+def action_probabilities(
+    model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray
+) -> np.ndarray:
+    """The rule, checked, for flat `states` (n,) and capped readings `sensed` (n, K): shape (n, A).
+
+    A rule such as ill / everyone need not hold at readings that cannot arise, which a table also covers.
+    """
+    if len(states) == 0:
+        return np.zeros((0, len(structure.actions)))
+    with np.errstate(divide="ignore", invalid="ignore"):  # np.where evaluates both branches
+        result = _call_rule(model, structure, states, sensed)
+        if len(rows := _faulty_rows(structure, states, result)):
+            states, sensed = states[rows], structure.attainable(states[rows], sensed[rows])
+            result[rows] = _call_rule(model, structure, states, sensed)
+            for row in _faulty_rows(structure, states, result[rows])[:1]:
+                _refuse_probabilities(structure, int(states[row]), sensed[row], result[rows[row]])
     result = np.maximum(result, 0)  # 1 - a - b may round to just below 0
     return result / result.sum(axis=1, keepdims=True)

@@ -13,7 +13,7 @@ from abm_models.states import Agents
 
 @dataclass(frozen=True)
 class CatMouse(Model):
-    """A cat changes square with probability `cat_move`. A mouse does so exactly when a cat shares its square."""
+    """A cat changes square with probability `cat_move`. A mouse does so if a cat shares its square."""
 
     start_density: float = 0.5
     cat_move: float = 0.5
