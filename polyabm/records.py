@@ -21,5 +21,5 @@ def pack(wide: tuple[str, ...] = (), **columns: Any) -> np.ndarray:
 
 
 def range_starts(owner: np.ndarray, n: int) -> np.ndarray:
-    """Where the items of each of n owners begin once they are sorted by owner, and where the last ones end."""
+    """Where the items of each of n owners begin once sorted by owner, and where the last ones end."""
     return np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=n))])

@@ -114,6 +114,8 @@ def sample(
         raise InputError(f"moves cannot be {moves!r}; {suggest(moves, _MOVES)}")
     if not isinstance(until, Converged | None):
         raise InputError(f"until must be a polyabm.Converged(ess=..., r_hat=..., seconds=...), not {until!r}")
+    if until is not None and chains < 2:
+        raise InputError("one chain can never show convergence; with until=, use chains=2 or more")
     for name, value in (("start_seconds", start_seconds), ("cap_scale", cap_scale)):
         if not isinstance(value, Real) or not float(value) > 0:
             raise InputError(f"{name} must be a positive number, not {value!r}")
@@ -136,7 +138,7 @@ def sample(
                 start_seconds=start_seconds,
             )
             options = {
-                "seed": None if seed is None else str(seeds.entropy),
+                "seed": None if seed is None else "/".join(map(str, (seeds.entropy, *seeds.spawn_key))),
                 "moves": moves,
                 "steps": steps,
                 "chains": chains,

@@ -1,11 +1,12 @@
 """Updating the parameters given a trajectory, from its sufficient statistics.
 
-These are how often each entry of the rule's table was used, the roots, and the tallies. A short random walk runs
-on the parts of the density that the parameters were seen to change. Its end point is then accepted or rejected
-by whatever was left out, so the update is exact even if that judgement was wrong. In warm-up the walk's
-covariance adapts by robust adaptive Metropolis (Vihola 2012).
+These are how often each entry of the rule's table was used, the roots, and the tallies. A short random walk
+runs on the parts of the density that the parameters were seen to change. Its end point is then accepted or
+rejected by whatever was left out, so the update is exact even if that judgement was wrong. In warm-up the
+walk's covariance adapts by robust adaptive Metropolis (Vihola 2012).
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -22,6 +23,7 @@ from polyabm.problem.tallies import NO_TABLE
 
 PARTS = ("rule", "sources", "likelihood")
 _ACCEPTANCE = 0.3
+_DISPERSAL = 50.0  # how far, in log-density, a chain's first parameters may fall below the reference
 
 
 def _sources(problem: Problem, setting: Setting) -> dict[int, Source]:
@@ -154,6 +156,21 @@ class ParameterWalk:
             )
         self.free = free
         return weights
+
+    def disperse(
+        self, problem: Problem, unknowns: Unknowns, counts: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Go towards a draw from the priors, as far as the trajectory allows, so that chains start apart."""
+        sufficient = Sufficient(problem, counts)
+        floor = sufficient.log_density(unknowns.setting(unknowns.values(self.free)), PARTS) - _DISPERSAL
+        offset = unknowns.free(unknowns.at(rng.uniform(0.1, 0.9, len(unknowns)))) - self.free
+        for free in self.free + np.outer(0.5 ** np.arange(12), offset):
+            with contextlib.suppress(ValueError):  # the model refuses these values
+                setting = unknowns.setting(unknowns.values(free))
+                likely = unknowns.log_prior(free) > -np.inf and sufficient.log_density(setting, PARTS) > floor
+                if likely and weights_at(problem, unknowns, setting) is not None:
+                    self.free = free
+                    return
 
     def check_structure(self, problem: Problem, unknowns: Unknowns) -> None:
         """Refuse the run if the present values have changed the model's outcomes or sensors."""

@@ -12,6 +12,7 @@ from abm_models.support.jit import kernel
 from polyabm.problem import Problem
 
 Statistic = Callable[[Trajectory], float] | Mapping[str, Any]
+PATH_PROBE, _MOST_PROBES = "path_probe", 4
 
 
 def nested_squares(space: StateSpace) -> dict[str, dict[str, Any]]:
@@ -27,7 +28,15 @@ def nested_squares(space: StateSpace) -> dict[str, dict[str, Any]]:
 
 
 @kernel
-def _accumulate(occupancy: np.ndarray, kind_of: np.ndarray, sums: np.ndarray, population: np.ndarray) -> None:
+def _accumulate(
+    occupancy: np.ndarray,
+    kind_of: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
+    population: np.ndarray,
+    probes: np.ndarray,
+) -> None:
+    steps = len(weights)
     for t in range(occupancy.shape[0]):
         for state in range(occupancy.shape[1]):
             n = np.int64(occupancy[t, state])
@@ -35,10 +44,16 @@ def _accumulate(occupancy: np.ndarray, kind_of: np.ndarray, sums: np.ndarray, po
                 sums[t, state, 0] += n
                 sums[t, state, 1] += n * n
                 population[t, kind_of[state]] += n
+                if t < steps:
+                    probes[t * len(probes) // steps] += n * weights[t, state]
 
 
 class Quantities:
-    """The statistics are the nested squares, the user's counts, and then the user's functions."""
+    """The statistics are the nested squares, the user's counts, and then the user's functions.
+
+    Populations and the final map can mix well while the paths between them do not. So each of a few probes
+    totals the occupancy, with arbitrary weights, over one stretch of the times before the last.
+    """
 
     def __init__(self, problem: Problem, statistics: Mapping[str, Statistic] | None, keep: bool) -> None:
         if not isinstance(statistics, Mapping | None):
@@ -46,6 +61,8 @@ class Quantities:
         self.model, self.layout, self.keep_trajectories = problem.model, problem.layout, keep
         space = problem.structure.space
         wanted: dict[str, Any] = {**nested_squares(space), **(statistics or {})}
+        if PATH_PROBE in wanted:
+            raise InputError(f"the sampler has a statistic of its own called {PATH_PROBE!r}; rename yours")
         selections = {name: s for name, s in wanted.items() if isinstance(s, Mapping)}
         self._functions = {name: f for name, f in wanted.items() if name not in selections}
         for name, function in self._functions.items():
@@ -62,6 +79,10 @@ class Quantities:
         )
         self.kind_of = np.ascontiguousarray(self.kind_of)
         self.n_kinds = int(self.kind_of.max()) + 1
+        self.n_probes = min(self.layout.steps, _MOST_PROBES)
+        self._weights = np.random.default_rng(0).integers(
+            -999, 999, (self.layout.steps, space.size), np.int16
+        )
         self.map_type = np.int16 if problem.upper.max() < 2**15 else np.int32
 
     def _as_count(self, name: str, selection: Mapping[str, Any]) -> Observation:
@@ -75,6 +96,11 @@ class Quantities:
         shape = (self.layout.steps + 1) * self.n_kinds, self.layout.size
         return sparse.csr_array((np.ones(len(cells)), (rows, cells)), shape=shape)
 
+    def probes(self, vector: np.ndarray) -> np.ndarray:
+        """The probes of any real vector that is laid out like the counts."""
+        totals = (self.layout.split(vector)[0][:-1] * self._weights).sum(axis=1)
+        return np.bincount(np.arange(len(totals)) * self.n_probes // max(len(totals), 1), totals)
+
     def blank(self, n_draws: int) -> dict[str, np.ndarray]:
         """Arrays for a run of draws. All but `sums` are indexed by draw."""
         times, states = self.layout.steps + 1, self.layout.n_states
@@ -83,12 +109,14 @@ class Quantities:
             "population": np.zeros((n_draws, times, self.n_kinds), dtype=np.int64),
             "final_occupancy": np.zeros((n_draws, states), dtype=self.map_type),
             "statistics": np.zeros((n_draws, len(self.names))),
+            "probes": np.zeros((n_draws, self.n_probes), dtype=np.int64),
         }
 
     def record(self, counts: np.ndarray, draws: dict[str, np.ndarray], draw: int) -> None:
         """Write one draw."""
         occupancy, n_forms = self.layout.split(counts)[0], self.forms.shape[0]
-        _accumulate(occupancy, self.kind_of, draws["sums"], draws["population"][draw])
+        totals = draws["sums"], draws["population"][draw], draws["probes"][draw]
+        _accumulate(occupancy, self.kind_of, self._weights, *totals)
         draws["final_occupancy"][draw] = occupancy[-1]
         if n_forms:
             terms = np.append(0, np.cumsum(counts[self.forms.indices] * self.forms.data))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import lsmr
 
 from polyabm.chain.engine import Engine
+from polyabm.chain.quantities import PATH_PROBE
 from polyabm.chain.run import Run
 from polyabm.chain.segment import Segment
 from polyabm.diagnostics import Targets
@@ -37,6 +38,8 @@ def _fixed(engine: Engine, shape: tuple[int, ...]) -> dict[str, Any]:
         )
     )
     named = dict(zip(quantities.names, statistics.tolist(), strict=False))
+    if quantities.n_probes:
+        named[PATH_PROBE] = np.abs(quantities.probes(direction)) < 1e-6
     return named | {"population": population.reshape(shape), "final_occupancy": final}
 
 
@@ -71,7 +74,7 @@ def posterior_of(
 ) -> Posterior:
     """The posterior of the draws so far."""
     problem, segments, space = engine.problem, run.segments(), engine.problem.structure.space
-    names = ("population", "final_occupancy", "statistics", "parameters", "at_cap", "flips")
+    names = ("population", "final_occupancy", "statistics", "probes", "parameters", "at_cap", "flips")
     draws = {name: np.stack([segment.draws[name] for segment in segments]) for name in names}
     moments = sum(segment.draws["sums"] for segment in segments) / draws["at_cap"].size
     mean, square = np.moveaxis(moments, -1, 0)
@@ -89,17 +92,20 @@ def posterior_of(
     warnings = []
     if draws["at_cap"].any():
         warnings.append(
-            f"{draws['at_cap'].sum():,} draws reached one of the sampler's own caps on counts, so the posterior "
-            "is cut off there. Run again with a larger cap_scale."
+            f"{draws['at_cap'].sum():,} draws reached one of the sampler's own caps on counts, so the "
+            "posterior is cut off there. Run again with a larger cap_scale."
         )
     if problem.fermionic:
         notes += ("The trajectories are restricted to at most one agent for each state, action and step.",)
     settings = {"thin": run.progress.thin, "warmup": run.progress.draws, "fermionic": int(problem.fermionic)}
+    statistics = {name: draws["statistics"][..., i] for i, name in enumerate(engine.quantities.names)}
+    if engine.quantities.n_probes:
+        statistics[PATH_PROBE] = draws["probes"]
     record = Record(
         method="polyhedral sampler",
         agents=agents,
         parameters={name: draws["parameters"][..., i] for i, name in enumerate(engine.unknowns.names)},
-        statistics={name: draws["statistics"][..., i] for i, name in enumerate(engine.quantities.names)},
+        statistics=statistics,
         fixed=_fixed(engine, population.shape[2:]),
         sample_stats={"at_cap": draws["at_cap"], **_flip_statistics(draws["flips"], run)},
         sampling_cpu_seconds=sum(segment.cpu_seconds for segment in segments),

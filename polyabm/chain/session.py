@@ -22,7 +22,7 @@ _WARM_UP_SHARE = 0.5  # of a time budget
 
 @dataclass(frozen=True)
 class Converged:
-    """Sample until every quantity has `ess` effective draws and an R-hat below `r_hat`, or `seconds` have passed."""
+    """Sample until every quantity has `ess` effective draws and an R-hat below `r_hat`, or for `seconds`."""
 
     ess: float = 400
     r_hat: float = 1.01

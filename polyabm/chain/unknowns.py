@@ -99,16 +99,17 @@ class Unknowns:
             if name in self._fields and 1e-4 < prior.cdf(value := get_parameter(self.model, name)) < 1 - 1e-4:
                 own[index] = value
         rng = np.random.default_rng(0)
-        for values in (own, medians, *(self._at(rng.uniform(0.01, 0.99, len(self))) for _ in range(50))):
+        for values in (own, medians, *(self.at(rng.uniform(0.01, 0.99, len(self))) for _ in range(50))):
             if self._refusal(values, steps) is None:
                 return values
         raise ModelError(f"the model refuses the values that the priors give: {self._refusal(own, steps)}")
 
-    def _at(self, quantiles: np.ndarray) -> np.ndarray:
+    def at(self, quantiles: np.ndarray) -> np.ndarray:
+        """The values at one quantile of each prior."""
         return np.array([prior.ppf(q) for prior, q in zip(self.priors.values(), quantiles, strict=True)])
 
     def probes(self, steps: int) -> list[np.ndarray]:
-        """The starting values, and then legal values across the priors, one parameter at a time and jointly."""
+        """The starting values, then legal values across the priors, one parameter at a time and jointly."""
         if not self.names:
             return [np.zeros(0)]
         reference, rng = self._reference(steps), np.random.default_rng(1)
@@ -120,7 +121,7 @@ class Unknowns:
                 if self._refusal(values, steps) is None:
                     self._check_shape(name, reference, values, steps)
                     found.append(values)
-        joint = (self._at(rng.uniform(0.05, 0.95, len(self))) for _ in range(_JOINT_PROBES))
+        joint = (self.at(rng.uniform(0.05, 0.95, len(self))) for _ in range(_JOINT_PROBES))
         return found + [values for values in joint if self._refusal(values, steps) is None]
 
     def _check_shape(self, name: str, reference: np.ndarray, values: np.ndarray, steps: int) -> None:
@@ -145,6 +146,6 @@ def same_structure(first: Model, second: Model) -> bool:
 def changes_shape(names: list[str], what: str) -> ModelError:
     """The refusal of a parameter that does more than change probabilities."""
     return ModelError(
-        f"{' or '.join(names)} cannot be sampled, because its value changes {what}; fix it, narrow its prior, "
-        "or let it act smoothly through the probabilities alone"
+        f"{' or '.join(names)} cannot be sampled, because its value changes {what}; fix it, "
+        "narrow its prior, or let it act smoothly through the probabilities alone"
     )

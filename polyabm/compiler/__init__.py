@@ -1,4 +1,4 @@
-"""From a problem to a polyhedron whose feasible points are its trajectories (Tang and Malleson 2022, section 3)."""
+"""A polyhedron whose feasible points are a problem's trajectories (Tang and Malleson 2022, section 3)."""
 
 from polyabm.compiler.compile import Compiled, compile_problem
 from polyabm.compiler.continuity import continuity, quotas

@@ -1,8 +1,8 @@
 """Assembling the polyhedron and its density.
 
-The variables are the vector of counts, then the interactions' indicators. The multinomial terms of the posterior
-become a factor n! for each occupancy, 1 / x! for each event and root, and a lookup of the rule; proposals
-replace the lookup by the typical log-probability of each action (the paper's equation 28).
+The variables are the vector of counts, then the interactions' indicators. The multinomial terms of the
+posterior become a factor n! for each occupancy, 1 / x! for each event and root, and a lookup of the rule;
+proposals replace the lookup by the typical log-probability of each action (the paper's equation 28).
 """
 
 from dataclasses import dataclass
@@ -65,7 +65,8 @@ def _widened(matrix: sparse.csr_array, n: int) -> sparse.csr_array:
 def compile_problem(problem: Problem, solve_totals: bool) -> tuple[Compiled, Polyhedron]:
     """With `solve_totals`, exact counts over many cells are equalities, as in the paper.
 
-    Otherwise they are rows that excursions may leave, which keeps every column of the basis local.
+    Otherwise they are rows that excursions may leave, which keeps every column of the basis local. Weighted
+    counts always are: solving one gives columns that move several agents at once, and those mix badly.
     """
     layout, counts = problem.layout, problem.tallies
     readings = readings_over_time(problem)
@@ -76,7 +77,8 @@ def compile_problem(problem: Problem, solve_totals: bool) -> tuple[Compiled, Pol
     scores = compiled.scores(problem.weights)
 
     flows, (groups, sizes) = continuity(problem), quotas(problem)
-    exact = np.flatnonzero((counts.lower == counts.upper) & solve_totals)
+    unweighted = counts.forms.sum(axis=1) == np.diff(counts.forms.indptr)
+    exact = np.flatnonzero((counts.lower == counts.upper) & unweighted & solve_totals)
     equalities = sparse.vstack([flows, groups, counts.forms[exact]], format="csr")
     constants = np.concatenate([np.zeros(flows.shape[0], dtype=np.int64), sizes, counts.lower[exact]])
 

@@ -7,8 +7,8 @@ that range. With an indicator z of x > 0, and B a bound on y, the union of the t
 
 where H bounds x. A variable with H = 1 is its own indicator, and "at least one" needs none: H y - x ≥ 0.
 
-These ranges are the smallest box around the readings at which the action is possible. Zeros inside the box, and
-sensors too wide to write out once for each event, are left to the exact correction, which also forbids them.
+These ranges are the smallest box around the readings at which the action is possible. Zeros inside the box,
+and sensors too wide to write out once for each event, are left to the exact correction, which forbids them.
 """
 
 from dataclasses import dataclass
@@ -43,7 +43,7 @@ def readings_over_time(problem: Problem) -> sparse.csr_array:
 
 
 def _ranges(problem: Problem, readings: sparse.csr_array, sensor: int) -> tuple[np.ndarray, np.ndarray]:
-    """For one sensor: columns (event, reading, L, U, B) with U = -1 for no limit, and the zeros so covered."""
+    """For one sensor: columns (event, reading, L, U, B) with U = -1 for no limit, and the zeros covered."""
     layout, table = problem.layout, problem.table
     starts, block_of = table.blocks()
     sensed = table.row_sensed[:, [sensor]]

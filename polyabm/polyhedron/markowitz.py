@@ -1,8 +1,8 @@
 """Solving integer equalities by Gaussian elimination, with Markowitz's rule to keep the result sparse.
 
-A pivot must be ±1 once its row is divided by the greatest common divisor, so that whole numbers stay whole. The
-paper stops when no such pivot is left. Here Euclid's algorithm then changes variables until there is one, so
-every equality is either solved, found redundant, or shown to have no integer solution.
+A pivot must be ±1 once its row is divided by the greatest common divisor, so that whole numbers stay whole.
+The paper stops when no such pivot is left. Here Euclid's algorithm then changes variables until there is one,
+so every equality is either solved, found redundant, or shown to have no integer solution.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 from sortedcontainers import SortedList
 
 from abm_models import InputError
+from polyabm.polyhedron.lattice import shortened
 
 _CANDIDATES = 4  # of the shortest rows, and of the shortest columns (Suhl and Suhl 1990)
 Row = dict[int, int]
@@ -27,7 +28,7 @@ class Inconsistent(InputError):
 
 
 class Elimination:
-    """Turns equalities into definitions `x[j] = constant + Σ coefficient * x[k]`, each k defined later or never.
+    """Turns equalities into definitions `x[j] = constant + Σ multiple * x[k]`, k defined later or never.
 
     `cost` adds to a column's count of non-zeros: those in other matrices, and any reluctance to pivot on it.
     """
@@ -45,6 +46,8 @@ class Elimination:
             self._insert(index, row, constants[index])
         while self._rows:
             self._step()
+        if self.n_variables > len(cost):
+            self.definitions = shortened(self.definitions, len(cost))
 
     def _length(self, column: int) -> float:
         return len(self._columns[column]) + (float(self._cost[column]) if column < len(self._cost) else 0.0)

@@ -1,7 +1,7 @@
 """The posterior over trajectories (Tang and Malleson 2022, equation 12), as arrays for the kernels.
 
 Where the model and the observations put no bound on a count, the sampler sets a cap of its own, several
-times anything that pilot runs or the observations suggest. `Problem.at_cap` tells if a trajectory reaches one.
+times anything that pilot runs or the observations suggest. `Problem.at_cap` tells if one is reached.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,6 +23,7 @@ from polyabm.problem.tallies import Tallies, gather_tallies, implied_counts, sup
 
 # A model, with values for the parameters that the observations name.
 Setting = tuple[Model, Mapping[str, float]]
+_BYTES_PER_AGENT = 200  # at one time, in one chain's forest
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,31 +70,47 @@ class Problem:
         return bool(np.any(self.lower > self.upper) or unreachable.any())
 
     @cached_property
-    def _caps(self) -> tuple[sparse.csr_array, np.ndarray, sparse.csr_array, np.ndarray]:
+    def _caps(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray, sparse.csr_array, np.ndarray]:
+        """A count that grows by several at a time has reached its cap if one more such step would pass it."""
         tallies, forms = np.flatnonzero(self.tallies.capped), np.flatnonzero(self.open_ended)
+        litter = _largest_litter(self.structure)
         return (
+            np.where(self.capped, self.upper[: self.layout.n_cells] - litter + 1, np.iinfo(np.int32).max),
             self.tallies.forms[tallies],
-            self.tallies.upper[tallies],
+            self.tallies.upper[tallies] - litter * _heaviest(self.tallies.forms[tallies]) + 1,
             self.structure.forms[forms],
             self.table.top[forms],
         )
 
     def at_cap(self, counts: np.ndarray) -> bool:
         """Whether a trajectory reaches one of the sampler's own caps."""
-        cells, (tallies, tally_caps, forms, tops) = self.layout.n_cells, self._caps
+        cell_caps, tallies, tally_caps, forms, tops = self._caps
         return bool(
-            np.any(self.capped & (counts[:cells] >= self.upper[:cells]))
+            np.any(counts[: len(cell_caps)] >= cell_caps)
             or (len(tally_caps) and np.any(tallies @ counts[: self.layout.size] >= tally_caps))
             or (len(tops) and np.any(forms @ self.layout.split(counts)[0][:-1].T >= tops[:, None]))
         )
 
 
-def check_memory(layout: Layout, threads: int, kept_bytes: float) -> None:
+def _largest_litter(structure: Structure) -> int:
+    """The most agents that one action puts in one state."""
+    return int(structure.outcomes.data.max(initial=1))
+
+
+def _heaviest(forms: sparse.csr_array) -> np.ndarray:
+    """The greatest weight in each form."""
+    return forms.max(axis=1).toarray().ravel() if forms.shape[0] else np.zeros(0, dtype=np.int64)
+
+
+def check_memory(layout: Layout, threads: int, kept_bytes: float, population: float = 0) -> None:
     """Refuse a problem that would not fit, before anything of its size is built."""
-    need = layout.size * (420.0 + 60 * threads) + kept_bytes
-    subject = f"sampling {layout.n_states:,} states over {layout.steps:,} steps"
+    for_agents = _BYTES_PER_AGENT * population * (layout.steps + 1) * threads
+    need = layout.size * (420.0 + 60 * threads) + for_agents + kept_bytes
+    agents = f" and {population:,.0f} agents" if population else ""
+    subject = f"sampling {layout.n_states:,} states{agents} over {layout.steps:,} steps"
     remedy = (
-        "use fewer states, steps or draws, or take the steps a window at a time with polyabm.Assimilation"
+        f"use fewer {'agents' if population else 'states'}, steps or draws, or take the steps a window at a "
+        "time with polyabm.Assimilation"
     )
     check_limit("memory_bytes", need, subject, remedy)
 
@@ -137,9 +154,13 @@ def build_problem(
     pilot = run_pilot([model for model, _ in settings], structure, steps)
 
     counted, support = layout.counted(observations), supports(observations, [p for _, p in settings])
-    implied = implied_counts(observations, parameters)
+    implied, heaviest = implied_counts(observations, parameters), _heaviest(counted)
     n_counted = np.maximum(np.diff(observations.weights.indptr), 1)
-    crowd = max(pilot.largest_cell, float(np.max(implied / n_counted, initial=0)))
+    # Runs of the model may explode where the observations hold the posterior down, so only its start counts.
+    starting = sources.mean[sources.cells < layout.n_states].sum()
+    check_memory(layout, 1, 0, max(starting, np.max(support[0] / np.maximum(heaviest, 1), initial=0)))
+    litter = _largest_litter(structure)  # the pilot may have missed a rare, large one
+    crowd = max(pilot.largest_cell, litter, float(np.max(implied / n_counted, initial=0)))
     heaviest_form = float(structure.forms.sum(axis=1).max(initial=0))
     reading = max(pilot.largest_reading, min(implied.max(initial=0), crowd * heaviest_form))
     table, allowed, open_ended = _tabulate(settings, sources, float(_cap(cap_scale, reading)))
@@ -153,11 +174,9 @@ def build_problem(
     bounds.impose_observations(layout, counted, support, lower, upper)
     bounds.propagate(layout, structure, upper)
 
-    heaviest = counted.max(axis=1).toarray().ravel() if len(observations) else np.zeros(0)
-    typical = heaviest * np.minimum(pilot.largest_population, n_counted * pilot.largest_cell)
-    tallies = gather_tallies(
-        observations, counted, support, counted @ upper, _cap(cap_scale, typical, implied, 10), layout.n_cells
-    )
+    typical = np.minimum(pilot.largest_population, n_counted * pilot.largest_cell) + litter + 6
+    tally_caps = _cap(cap_scale, heaviest * typical, implied, 3)
+    tallies = gather_tallies(observations, counted, support, counted @ upper, tally_caps, layout.n_cells)
     cap = _cap(cap_scale, crowd)
     return Problem(
         model,

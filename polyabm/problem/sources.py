@@ -1,7 +1,7 @@
 """The start and the arrivals, as odds and quotas on the roots.
 
-Every family has the same form. Up to a constant, r roots in a cell have probability odds^r / r!, and the roots
-of each quota (one cell, or one `OneOf` group) must total between its bounds.
+Every family has the same form. Up to a constant, r roots in a cell have probability odds^r / r!, and the
+roots of each quota (one cell, or one `OneOf` group) must total between its bounds.
 """
 
 from dataclasses import dataclass

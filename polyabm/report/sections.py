@@ -165,7 +165,7 @@ def _convergence_section(posterior: Posterior, key: list[str]) -> Iterator[str]:
     if any(name.startswith(PROBE) for name in verdict.table.index):
         yield pages.paragraph(
             f"Each {PROBE} is a total of the final map with arbitrary weights. Its value means nothing; it "
-            "shows whether the agents' positions mix."
+            "shows whether the agents' positions mix. A path_probe does the same for earlier times."
         )
     if len(key) < len(verdict.table):
         summary, shown = _first_rows(verdict.table, "quantities")
