@@ -90,9 +90,7 @@ def main() -> None:
     )
     print(posterior.verdict)
     low, high = posterior.data["posterior/population"].isel(time=-1).quantile([0.05, 0.95]).values
-    print(
-        f"Cars on the road at the end: {low:.0f} to {high:.0f} (90%); the truth is {truth.occupancy[-1].sum()}"
-    )
+    print(f"Cars at the end: {low:.0f} to {high:.0f} (90%); the truth is {truth.occupancy[-1].sum()}")
     posterior.report(arguments.out / "report.html", truth=truth)
 
 

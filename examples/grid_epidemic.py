@@ -14,7 +14,7 @@ STEPS = {"left": (-1, 0), "right": (1, 0), "down": (0, -1), "up": (0, 1)}
 
 @dataclass(frozen=True)
 class GridEpidemic(Model):
-    """The infected pass it to those in their own and adjacent cells, and tend to stay put among other infected.
+    """The infected pass it to those in their own and adjacent cells, and move less among other infected.
 
     Those who recover take no further part, so they leave the model.
     """

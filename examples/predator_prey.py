@@ -1,4 +1,4 @@
-"""The paper's experiment: simulate predators and prey, count 5% of the cells, and infer where they all are."""
+"""The paper's experiment: simulate predators and prey, count 5% of the cells, and find the rest."""
 
 import argparse
 from pathlib import Path

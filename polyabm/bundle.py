@@ -26,7 +26,7 @@ class Bundle:
     """A base for frozen dataclasses whose fields are whole numbers and contiguous one-dimensional arrays."""
 
     def __post_init__(self) -> None:
-        words, members = [], []
+        words, members = list[int](), []
         for name, value in self._fields().items():
             is_array = isinstance(value, np.ndarray)
             if is_array and not (value.ndim == 1 and value.flags.c_contiguous and value.flags.writeable):
@@ -45,7 +45,9 @@ class Bundle:
 
 def _rebuild(kind: type, fields: dict[str, Any]) -> Any:
     """Addresses do not survive pickling, and a transport may deliver arrays that are read-only."""
-    return kind(**{n: np.require(v, requirements="CAW") if np.ndim(v) else v for n, v in fields.items()})
+    return kind(
+        **{n: np.require(v, requirements=("C", "A", "W")) if np.ndim(v) else v for n, v in fields.items()}
+    )
 
 
 class _SpanType(types.Type):
@@ -102,7 +104,7 @@ def _unbox(kind: Any, value: Any, c: Any) -> Any:
 class _Members(templates.AttributeTemplate):
     key = _BundleType
 
-    def generic_resolve(self, kind: Any, name: str) -> Any:
+    def generic_resolve(self, kind: Any, name: str) -> Any:  # type: ignore[override]
         return kind.members.get(name)
 
 
@@ -137,7 +139,7 @@ class _Indexing(templates.AbstractTemplate):
 
 def _item(context: Any, builder: Any, kind: Any, value: Any, index: Any) -> Any:
     span = cgutils.create_struct_proxy(kind)(context, builder, value=value)
-    if numba.config.BOUNDSCHECK:
+    if numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
         cgutils.do_boundscheck(context, builder, index, span.length)
     first = builder.bitcast(span.data, context.get_data_type(kind.dtype).as_pointer())
     return builder.gep(first, [index], inbounds=True)

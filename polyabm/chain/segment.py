@@ -7,6 +7,7 @@ period, and go on on any machine, without changing a draw.
 import copy
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -162,7 +163,7 @@ def run_segment(
     draws["flips"] = np.diff(flips, axis=0)
     draws["trajectory_sizes"] = np.array([len(entries) for entries in kept], dtype=np.int64)
     draws["trajectory_entries"] = np.vstack([np.zeros((0, 2), dtype=np.int32), *kept])
-    experience = {
+    experience: dict[str, Any] = {
         "rule": rule,
         "tallies": tallies,
         "changed": chain.changed,

@@ -88,7 +88,9 @@ def _effective_shares(segments: list[Segment], name: str) -> np.ndarray:
 
 def _slowest_ess(segments: list[Segment]) -> float:
     """The effective share of the slowest quantities. The very worst estimate is mostly noise."""
-    shares = (_effective_shares(segments, name) for name in ("population", "statistics", "parameters"))
+    shares = (
+        _effective_shares(segments, name) for name in ("population", "statistics", "parameters", "probes")
+    )
     return min((float(np.nanquantile(s, 0.1)) for s in shares if np.isfinite(s).any()), default=1.0)
 
 
@@ -113,11 +115,15 @@ def _retuned_moves(engine: Engine, tuning: Tuning, total: dict[str, np.ndarray],
     return replace(tuning, mixture=mixture, rule=rule, tallies=total["tallies"] / n_draws)
 
 
-def _flip_share(total: dict[str, np.ndarray]) -> float:
-    """Flips get their share of the changes that are made for each unit of work."""
+def _flip_share(engine: Engine, total: dict[str, np.ndarray]) -> float:
+    """Flips get their share of the changes that are made for each unit of work.
+
+    That count says nothing of the barriers that only flips cross, so they get more where they can afford it.
+    """
+    least = max(_FLIP_SHARES[0], 0.45 * math.sqrt(engine.block_size / max(engine.space.n_columns, 1)))
     work = np.array([total["lineage_work"], total["flip_work"]])
     by_lineage, by_flips = (total["changed"] + 1) / (work + 1)
-    return float(np.clip(by_flips / (by_lineage + by_flips), *_FLIP_SHARES))
+    return float(np.clip(by_flips / (by_lineage + by_flips), least, _FLIP_SHARES[1]))
 
 
 def _next_thin(progress: Progress, ess: float, unit_work: float, given: int | None) -> Progress:
@@ -164,7 +170,7 @@ def after_stage(
     if engine.local:
         sweep_work, share = (
             total["lineage_work"] / (n_draws * tuning.cycles * tuning.sweeps),
-            _flip_share(total),
+            _flip_share(engine, total),
         )
         progress = _next_thin(progress, ess, sweep_work / (1 - share), thin)
         tuning = _retuned_moves(engine, tuning, total, n_draws)

@@ -14,6 +14,7 @@ from polyabm.polyhedron import Basis, Polyhedron, Scores, find_basis
 
 _NEVER = 2**62
 _INFEASIBLE_SHARE = 0.6  # the paper advises 50 to 80%
+_SMALL, _SMALL_SHARE = 2000, 0.85  # among few columns an excursion soon ends, so a hotter chain mixes better
 _HOTTEST, _COLDEST = 1.0, 40.0
 
 
@@ -95,13 +96,12 @@ class FlipChain:
         """Like `run`, but for warm-up: steer the temperature by the share of infeasible states."""
         self._open_block(rng, -1)
         proposed, infeasible = self.counter("proposed"), self.counter("infeasible")
-        run_visits(self.arrays, rng, n_visits, 0, proposed + 20 * n_visits)
+        run_visits(self.arrays, rng, n_visits, 0, proposed + 40 * n_visits)
         share = (self.counter("infeasible") - infeasible) / max(self.counter("proposed") - proposed, 1)
         # Long excursions are rare and carry most of the infeasible steps, so weigh by the steps taken.
-        weight = min((self.counter("proposed") - proposed) * (1 - _INFEASIBLE_SHARE) / n_visits, 8.0)
-        self.penalty = min(
-            max(self.penalty + rate * weight * (share - _INFEASIBLE_SHARE), _HOTTEST), _COLDEST
-        )
+        wanted = _SMALL_SHARE if len(self.arrays.block) <= _SMALL else _INFEASIBLE_SHARE
+        weight = min((self.counter("proposed") - proposed) * (1 - wanted) / n_visits, 8.0)
+        self.penalty = min(max(self.penalty + rate * weight * (share - wanted), _HOTTEST), _COLDEST)
 
     def violated_rows(self) -> np.ndarray:
         """The rows that are outside their bounds."""

@@ -1,4 +1,4 @@
-"""The arrays that the lineage kernels work on. Ranges are stored as starts: item i ends where i + 1 begins."""
+"""The arrays that the lineage kernels work on. In a list of ranges, item i ends where i + 1 begins."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,10 +16,11 @@ ORPHAN = -2
 # A move that would visit more agents than this is rejected. So is its reverse, which visits as many.
 MOVE_BUDGET = 20_000
 
+# A `lenient` forest may prune what could not have been grown, which is inexact but helps to find a start.
 NOW = record_type(
     f8="log_p log_q",  # of the move in hand: the change in log weight, and log(reverse / forward proposal)
-    i8="violation work n_living n_roots n_free first_free n_edits queue_end budget failed anchor_broken "
-    "guarded intruded",  # the cell being visited; whether the move entered an anchor or changed that cell
+    i8="lenient violation work n_living n_roots n_free first_free n_edits queue_end budget failed "
+    "anchor_broken guarded intruded",  # the cell being visited; whether the move changed it or an anchor
 )
 # `pins` counts the children that are, or lead to, an agent in an anchored cell: one that must be occupied.
 NODE = record_type(i4="cell action parent child sibling next previous pins anchored living_at root_at")

@@ -96,7 +96,7 @@ def guided(
     g, needed = layout.split(factors)[0], layout.split(problem.lower)[0]
     odds, alpha = _root_weights(problem, weights, g, onward), np.zeros_like(g)
     child = np.repeat(np.arange(layout.n_states), np.diff(forest.states["entries"]))
-    inflow = np.zeros(layout.n_states)
+    inflow: np.ndarray = np.zeros(layout.n_states)
     for t in range(layout.steps + 1):
         alpha[t] = np.where(needed[t] > 0, 0, _tamed(g[t] * (odds[t] + inflow)))
         if t < layout.steps:

@@ -1,13 +1,13 @@
 """Lines of ancestors: cutting one out, drawing one backwards in time, and putting one in.
 
-A line is held in the forest's `line`, from the bottom up, as the entry that leads into each cell. It ends at a
-`ROOT`, or at a host: an agent that stays. A host with no pinned children loses its subtree to the line. One
+A line is held in the forest's `line`, from the bottom up, as the entry that leads into each cell. It ends at
+a `ROOT`, or at a host: an agent that stays. A host with no pinned children loses its subtree to the line. One
 with pinned children keeps them all, and changes to the action that gives one child more (a splice), which is
 how two observed agents come to be siblings.
 
-Going back from an agent, a cut must stop at a host that is anchored or has other pinned children, and otherwise
-stops with probability `stop`. The reverse of putting a line in is cutting it out, so neither the line nor
-anything grown beside it may enter an anchored cell.
+Going back from an agent, a cut must stop at a host that is anchored or has other pinned children, and
+otherwise stops with probability `stop`. The reverse of putting a line in is cutting it out, so neither the
+line nor anything grown beside it may enter an anchored cell.
 """
 
 import math
@@ -137,7 +137,7 @@ def _root_weight(f: Forest, c: int) -> float:
 
 @kernel(inner=True, inline=True)
 def _weigh_origins(f: Forest, c: int, stop: float) -> tuple[int, float]:
-    """Fill `options`: being a root, then for each entry a new parent and any host. Returns their number and sum."""
+    """Weigh being a root, then for each entry a new parent and any host. Returns the number and sum."""
     cell = f.cells[c]
     total = f.options[0] = _root_weight(f, c)
     n = 1

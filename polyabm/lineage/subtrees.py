@@ -1,8 +1,8 @@
 """Growing and removing subtrees, breadth first through the forest's queue.
 
-An agent draws action a in proportion to π(a | state, sensed) × reach(a). Growth runs in order of time, so each
-agent senses what it will sense in the finished forest. The chance of growing an existing subtree can therefore
-be read off the forest as it stands.
+An agent draws action a in proportion to π(a | state, sensed) × reach(a). Growth runs in order of time, so
+each agent senses what it will sense in the finished forest. The chance of growing an existing subtree can
+therefore be read off the forest as it stands.
 """
 
 import math
@@ -85,7 +85,7 @@ def spawn_children(f: Forest, index: int, but_entry: int) -> None:
 
 @kernel(inner=True)
 def grow(f: Forest, rng: np.random.Generator, head: int, end_time: int) -> int:
-    """Give actions and children to the queued agents from `head` on, up to `end_time`. Returns the new head."""
+    """Let the queued agents from `head` on act, up to `end_time`. Returns the new head."""
     now, chance = f.now[0], 1.0
     while head < now.queue_end and not now.failed:
         index = f.queue[head]
@@ -118,10 +118,11 @@ def _survey(f: Forest) -> None:
         node = f.nodes[f.queue[head]]
         if node.action != NO_ACTION:
             weight = action_weight(f, node.cell, node.action)
-            if weight == 0:
+            if weight > 0:
+                chance *= weight / total_weight(f, node.cell)
+            elif not now.lenient:
                 now.failed = 1
                 return
-            chance *= weight / total_weight(f, node.cell)
             if chance < _SMALL:
                 now.log_q, chance = now.log_q + math.log(chance), 1.0
             push_children(f, f.queue[head], NOBODY)

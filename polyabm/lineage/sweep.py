@@ -129,7 +129,7 @@ def _visit_block(f: Forest, rng: np.random.Generator, mixture: Any, first: int, 
 def run_sweeps(
     f: Forest, rng: np.random.Generator, mixture: Any, done: int, n_sweeps: int, penalty: float
 ) -> int:
-    """Visit blocks of states, from number `done` on. Returns 0, or where to resume once there is more room."""
+    """Visit blocks of states, from number `done` on. Returns 0, or where to resume with more room."""
     n_blocks = (f.n_states + _BLOCK - 1) // _BLOCK
     for block in range(done, n_sweeps * n_blocks):
         if block > done and f.now[0].n_free < f.now[0].n_living + 3 * MOVE_BUDGET:
@@ -146,8 +146,8 @@ def run_sweeps(
 def insert_agents(f: Forest, rng: np.random.Generator, cells: np.ndarray, tries: int, as_roots: bool) -> int:
     """Add a root, or else an agent with a new line of ancestors if that lowers the violation, to each cell.
 
-    This builds a start; it leaves no distribution invariant. Returns the number of cells that were dealt with,
-    which is all of them unless the forest needs more room.
+    This builds a start; it leaves no distribution invariant. Returns the number of cells that were dealt
+    with, which is all of them unless the forest needs more room.
     """
     now = f.now[0]
     for done in range(len(cells)):

@@ -1,4 +1,4 @@
-"""Building a trajectory by growing trees from random roots, and then inserting an agent at each unmet count."""
+"""Building a trajectory by growing trees from random roots, then inserting an agent at each unmet count."""
 
 import time
 
@@ -12,7 +12,8 @@ from polyabm.problem import Problem
 _FLOOR = 1e-4  # growth may cross a constraint when it has no other way, so that it always finishes
 _RATES = {"regrow": 1, "regraft": 1, "bridge": 0.3, "cross": 0.3, "root": 1, "swap_root": 1}
 _MINOR_RATES = {"regrow": 0.5, "regraft": 0.1}
-_PATIENCE = 40
+_PATIENCE = 48
+_PENALTIES = (1.0, 1.7, 2.5, 4.0, 8.0, 30.0)
 
 
 def _draw_roots(problem: Problem, forest: Forest, crowding: float, rng: np.random.Generator) -> np.ndarray:
@@ -47,7 +48,9 @@ def lenient_mover(problem: Problem, template: Forest) -> LineageMover:
     """A mover for forests that are not yet feasible."""
     factors = likelihood_factors(problem, problem.weights, None, _FLOOR)
     template = guided(problem, template, problem.weights, factors, problem.typical_rule)
-    return LineageMover(problem, template, make_mixture(problem, _RATES, _MINOR_RATES))
+    mover = LineageMover(problem, template, make_mixture(problem, _RATES, _MINOR_RATES))
+    mover.forest.now["lenient"] = 1
+    return mover
 
 
 def mend(
@@ -60,10 +63,11 @@ def mend(
     while best > 0 and stalled < _PATIENCE and time.monotonic() < deadline:
         mover.insert(rng, _shortfalls(problem, mover.forest, rng), tries=20, as_roots=False)
         if mover.violation:
-            # A mild penalty first shakes the forest loose; the stiff one then settles it.
-            n_sweeps = 1 + 100 // (mover.n_agents + 10)
-            mover.sweep(rng, n_sweeps, penalty=(30.0, 8.0, 4.0, 12.0)[stalled % 4])
-            mover.sweep(rng, n_sweeps, penalty=30.0)
+            # The longer the stall, the milder the penalty that shakes the forest loose before it settles.
+            n_sweeps = 1 + 100 // (mover.n_agents + 10) + stalled // 8
+            for penalty in _PENALTIES[-1 - stalled % len(_PENALTIES) :]:
+                if mover.violation and time.monotonic() < deadline:
+                    mover.sweep(rng, n_sweeps, penalty)
         stalled += 1
         if mover.violation < best:
             best, stalled = mover.violation, 0
