@@ -15,6 +15,8 @@ from polyabm.posterior import AgentDraws, Posterior, Record, SparseTrajectories
 from polyabm.posterior.graph import movement_graph
 from polyabm.posterior.provenance import model_attributes
 
+_HELD = 0.95  # a mean occupancy above this, in one chain, against one as near 0 in another
+
 
 def free_direction(engine: Engine) -> np.ndarray:
     """A random direction along which the counts keep all equalities: a form is fixed if it is 0 there."""
@@ -64,6 +66,13 @@ def _flip_statistics(flips: np.ndarray, run: Run) -> dict[str, np.ndarray]:
     }
 
 
+def _disputed_earlier(engine: Engine, segments: list[Segment]) -> list[str]:
+    """The cells before the last time that stay occupied in one chain and empty in another."""
+    means = np.stack([s.draws["sums"][:-1, :, 0] / len(s.draws["at_cap"]) for s in segments])
+    disputed = np.argwhere((means.max(axis=0) > _HELD) & (means.min(axis=0) < 1 - _HELD))
+    return [f"time {time}, {engine.problem.structure.space.describe(state)}" for time, state in disputed]
+
+
 def posterior_of(
     engine: Engine,
     run: Run,
@@ -95,6 +104,11 @@ def posterior_of(
             f"{draws['at_cap'].sum():,} draws reached one of the sampler's own caps on counts, so the "
             "posterior is cut off there. Run again with a larger cap_scale."
         )
+    if disputed := _disputed_earlier(engine, segments):
+        warnings.append(
+            f"{len(disputed):,} earlier cells stay occupied in one chain and empty in another, such as "
+            f"({disputed[0]}). The chains disagree about the past."
+        )
     if problem.fermionic:
         notes += ("The trajectories are restricted to at most one agent for each state, action and step.",)
     settings = {"thin": run.progress.thin, "warmup": run.progress.draws, "fermionic": int(problem.fermionic)}
@@ -113,6 +127,7 @@ def posterior_of(
             **model_attributes(engine.unknowns.model, unknown=engine.unknowns.priors),
             **attributes,
             **settings,
+            "disputed_cells": len(disputed),
         },
         observations=problem.observations.to_frame(),
         warnings=warnings,

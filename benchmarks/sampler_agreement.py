@@ -1,0 +1,46 @@
+"""Both posteriors of paper32, exact and Fermionic, against the reference answers."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import problems
+
+import polyabm
+from polyabm.diagnostics import measure
+
+STATISTICS = {
+    "final_predators": {"species": "predator"},
+    "final_prey": {"species": "prey"},
+    "agents_at_0": {"time": 0},
+    "agents_at_8": {"time": 8},
+}
+MAP_ERROR = 0.002  # of the reference, in a typical cell
+
+
+def compare(folder, target, draws, seed):
+    problem = problems.load(folder, "paper32")
+    posterior = polyabm.sample(
+        *problem, fermionic=target == "fermionic", draws=draws, statistics=STATISTICS, seed=seed
+    )
+    print(f"\n{target}: {posterior.verdict.headline}")
+    for name, reference in json.loads((folder / "paper32_reference.json").read_text())[target].items():
+        found = {key: float(value) for key, value in measure(posterior.statistics[name]).items()}
+        z = (found["mean"] - reference["mean"]) / np.hypot(found["mcse_mean"], reference["se"])
+        print(
+            f"  {name:16} {found['mean']:7.3f} ± {found['mcse_mean']:.3f}, against {reference['mean']:7.3f}, "
+            f"z = {z:+.1f}; sd {found['sd']:.2f}, reference {reference['sd']:.2f}"
+        )
+    reference = pd.read_csv(folder / "paper32_final_mean.csv").set_index(["species", "y", "x"])[target]
+    gaps = posterior.data["occupancy/mean"].isel(time=-1).to_series() - reference
+    errors = np.nan_to_num(measure(posterior.data["posterior/final_occupancy"].values)["mcse_mean"])
+    expected = np.sqrt(np.mean(errors**2) + MAP_ERROR**2)
+    print(f"  final map: root mean square gap {np.sqrt(np.mean(gaps**2)):.4f}, expected {expected:.4f}")
+
+
+if __name__ == "__main__":
+    parser = problems.parser(__doc__)
+    parser.add_argument("--draws", type=int, default=2500)
+    arguments = parser.parse_args()
+    for target in ("exact", "fermionic"):
+        compare(arguments.data, target, arguments.draws, arguments.seed)

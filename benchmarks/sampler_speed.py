@@ -1,0 +1,96 @@
+"""Effective samples per CPU-second of the default chain, beside the paper's flips in the same run."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import problems
+
+import polyabm
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
+
+_FIRST_DRAW = """
+import sys, time
+began = time.monotonic()
+sys.path.append({folder!r})
+import pathlib, polyabm, problems
+polyabm.sample(*problems.load(pathlib.Path({data!r}), "paper32"), draws=1, warmup=0, seed=1)
+print(time.monotonic() - began)
+"""
+
+
+def _compare(title, problem, arguments, rate, **options):
+    auto = polyabm.sample(*problem, seed=arguments.seed, jobs=1, **options)
+    flips = polyabm.sample(
+        *problem,
+        seed=arguments.seed,
+        jobs=1,
+        moves="flips",
+        chains=2,
+        draws=arguments.flip_draws,
+        warmup=60,
+        thin=10_000,
+        **options,
+    )
+    print(
+        f"{title}: auto {rate(auto):.0f}/s, flips {rate(flips):.2f}/s, ratio {rate(auto) / rate(flips):.0f}"
+    )
+    print(f"  auto: {auto.verdict.headline} Worst population {problems.population_rate(auto):.0f}/s.")
+    print(f"  flips: {flips.verdict.headline}", flush=True)
+    return rate(auto)
+
+
+def headline(arguments):
+    problem = problems.load(arguments.data, "paper32")
+    rate = _compare(
+        "paper32, Fermionic, worst square", problem, arguments, problems.square_rate, fermionic=True
+    )
+    print(f"  {rate / problems.AUTHORS_ESS_PER_SECOND:.0f} times the authors' program")
+
+
+def users(arguments):
+    import commuters
+    import grid_epidemic
+
+    for title, (truth, observations) in {
+        "commuters": commuters.problem(),
+        "grid epidemic, 70% detected": grid_epidemic.problem(),
+        "grid epidemic, exact totals": grid_epidemic.problem(detection=1.0),
+    }.items():
+        problem = truth.model, observations, truth.steps
+        _compare(f"{title}, worst population", problem, arguments, problems.population_rate)
+
+
+def cores(arguments):
+    problem, seconds = problems.load(arguments.data, "paper32"), {}
+    polyabm.sample(*problem, draws=1, warmup=0, seed=0)
+    for n in (1, 2):
+        began = time.monotonic()
+        polyabm.sample(*problem, chains=n, jobs=n, draws=3000, warmup=100, thin=2, seed=arguments.seed)
+        seconds[n] = time.monotonic() - began
+    print(f"two chains on two cores: {2 * seconds[1] / seconds[2]:.2f} times the draws per second of one")
+
+
+def first_draw(arguments):
+    script = _FIRST_DRAW.format(folder=str(Path(__file__).parent), data=str(arguments.data))
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("nothing compiled", "compiled"):
+            environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+            seconds = float(subprocess.check_output([sys.executable, "-c", script], env=environment))
+            print(f"from a new process to the first draw of paper32, {state}: {seconds:.1f} s")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (headline, users, cores, first_draw)}
+    parser = problems.parser(__doc__)
+    parser.add_argument("--part", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument(
+        "--flip-draws", type=int, default=1000, help="for each of the flip sampler's two chains"
+    )
+    arguments = parser.parse_args()
+    for name in arguments.part:
+        parts[name](arguments)
