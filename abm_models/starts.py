@@ -47,7 +47,8 @@ class Source:
         if len(grouped):
             # The first of competing exponential clocks is a categorical draw.
             grouped = grouped[np.argsort(self.group[grouped], kind="stable")]
-            clocks = rng.exponential(size=(size, len(grouped))) / self.value[grouped]
+            with np.errstate(over="ignore"):  # the clock of a vanishing probability never rings
+                clocks = rng.exponential(size=(size, len(grouped))) / self.value[grouped]
             first = np.minimum.reduceat(
                 clocks, np.flatnonzero(np.diff(self.group[grouped], prepend=-1)), axis=1
             )

@@ -88,8 +88,8 @@ def sample(
     start_seconds
         How long each chain may look for a trajectory that fits the observations.
     checkpoint
-        A file that is rewritten as the run goes. The same call resumes from it, draw for draw, and may ask
-        for more draws.
+        A file that is rewritten as the run goes. The same call resumes from it, draw for draw. It may ask
+        for more draws, which equal those of one longer run if it had asked for a multiple of 10.
     cap_scale
         Multiplies the sampler's own caps on counts. The verdict says if a chain reached one.
 

@@ -83,6 +83,10 @@ def save_checkpoint(path: Path, run: Run, identity: dict[str, Any]) -> None:
         np.savez_compressed(file, header=np.array(json.dumps(header, default=np.generic.item)), **arrays)
 
 
+def _unreadable(path: Path) -> InputError:
+    return InputError(f"{path} is truncated, or is no checkpoint of polyabm.sample; choose another path")
+
+
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -92,7 +96,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
         version = None
     if not isinstance(version, int):
-        raise InputError(f"{path} is truncated, or is no checkpoint of polyabm.sample; choose another path")
+        raise _unreadable(path)
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, newer than this polyabm reads; upgrade polyabm"
@@ -108,7 +112,13 @@ def load_checkpoint(path: Path, identity: dict[str, Any]) -> Run:
             f"{path} is the checkpoint of a run with different {', '.join(changed)}; "
             "restore those to resume it, or choose another path to start afresh"
         )
+    try:
+        return _restored(header, arrays)
+    except (KeyError, TypeError):
+        raise _unreadable(path) from None
 
+
+def _restored(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
     def group(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 

@@ -17,6 +17,7 @@ from polyabm.chain.warmup import Progress, after_stage, first_tuning, next_stage
 from polyabm.flips import first_penalty
 from polyabm.start import find_start
 
+_ROUND_SECONDS = 2.0  # longer on an executor, where each round sends the problem again
 _FIRST_STEP = 0.1  # of the parameters' walk, on the unconstrained scale
 
 
@@ -65,7 +66,7 @@ class Driver:
     def __init__(self, engine: Engine, jobs: int | None, executor: Executor | None) -> None:
         self.engine = engine
         self._map: Callable[..., list] = partial(map_tasks, jobs=jobs, executor=executor)
-        self._round_seconds = 2.0 if executor is None else 10.0
+        self._round_seconds = _ROUND_SECONDS * (1 if executor is None else 5)
         self._seconds_per_draw = math.inf
 
     def start(self, seeds: list[np.random.SeedSequence], seconds: float, draws: int, thin: int | None) -> Run:

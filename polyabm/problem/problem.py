@@ -151,14 +151,14 @@ def build_problem(
     layout = Layout(steps, structure.space.size, len(structure.actions))
     observations.check_times(steps)
     sources = gather_sources(sources_by_time(model, structure.space, steps), layout.n_states)
-    pilot = run_pilot([model for model, _ in settings], structure, steps)
-
     counted, support = layout.counted(observations), supports(observations, [p for _, p in settings])
     implied, heaviest = implied_counts(observations, parameters), _heaviest(counted)
     n_counted = np.maximum(np.diff(observations.weights.indptr), 1)
     # Runs of the model may explode where the observations hold the posterior down, so only its start counts.
     starting = sources.mean[sources.cells < layout.n_states].sum()
     check_memory(layout, 1, 0, max(starting, np.max(support[0] / np.maximum(heaviest, 1), initial=0)))
+
+    pilot = run_pilot([model for model, _ in settings], structure, steps)
     litter = _largest_litter(structure)  # the pilot may have missed a rare, large one
     crowd = max(pilot.largest_cell, litter, float(np.max(implied / n_counted, initial=0)))
     heaviest_form = float(structure.forms.sum(axis=1).max(initial=0))

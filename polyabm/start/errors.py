@@ -6,7 +6,7 @@ from abm_models import InputError
 
 
 class ImpossibleObservations(InputError):
-    """It has been proved that no trajectory fits. `conflict` holds the positions of observations that clash."""
+    """Provably, no trajectory fits. `conflict` holds the positions of observations that clash."""
 
     def __init__(self, message: str, conflict: Sequence[int] = ()) -> None:
         super().__init__(message)

@@ -18,11 +18,14 @@ from polyabm.start.windows import violated_cells, widening
 # How many more roots than usual each chain starts with, so that chains begin on both sides of the posterior.
 _CROWDING = (0.5, 1.6, 0.8, 1.25)
 _FIRST_EFFORT = 2.0  # in CP-SAT's deterministic seconds
+_CONFLICT_SHARE = 0.25
 _SHOWN = 12
 
 
 def _impossible(problem: Problem, conflict: list[int]) -> ImpossibleObservations:
     under = " under fermionic=True" if problem.fermionic else ""
+    if problem.open_ended.any():  # the rule is known only as far as its table goes
+        under += f" (at sensor readings up to {problem.table.top[problem.open_ended].min()}; see cap_scale)"
     if not conflict:
         return ImpossibleObservations(
             f"the model itself has no trajectory{under}; relax it, or thin the start"
@@ -39,37 +42,45 @@ def _impossible(problem: Problem, conflict: list[int]) -> ImpossibleObservations
 
 def _timeout(seconds: float) -> StartTimeout:
     return StartTimeout(
-        f"the time ran out after {seconds:g} s of looking for a trajectory that fits the observations; there may "
-        "still be one, so raise start_seconds, or allow for missed agents with a detection below 1"
+        f"the time ran out after {seconds:g} s of looking for a trajectory that fits the observations; "
+        "there may still be one, so raise start_seconds, or allow for missed agents with a detection below 1"
     )
 
 
 def _solve(
     problem: Problem, counts: np.ndarray, repairable: bool, seed: int, deadline: float
 ) -> np.ndarray | None:
-    """Widen a window around the violations until it is repaired or a conflict is proved; `None` if time ends."""
+    """Widen a window around the violations until a repair, a proved conflict, or (`None`) the deadline."""
     from polyabm.start.solver import Window  # OR-Tools is slow to load
 
     troubled = violated_cells(problem, counts)
     if (crossed := np.flatnonzero(problem.lower > problem.upper)).size:
         troubled[:] = False
         troubled[problem.layout.cell_of(crossed[0])] = True
-    effort = _FIRST_EFFORT
-    while time.monotonic() < deadline:
-        for cells in widening(problem, troubled):
-            repaired = Window(problem, cells, counts, deadline).repair(effort, seed) if repairable else True
-            if isinstance(repaired, np.ndarray):
-                return repaired
-            conflict = Window(problem, cells, None, deadline).conflict(effort)
-            if isinstance(conflict, list):
-                raise _impossible(problem, conflict)
-            if repaired and conflict and cells.all():
-                raise InputError(
-                    "the observations are possible only past the sampler's own caps on counts, or at other "
-                    "parameter values; raise cap_scale, or give the model values at which they are possible"
-                )
+    windows, effort = list(widening(problem, troubled)), _FIRST_EFFORT
+    # For each window: whether it is known to have no repair, and known to hold no conflict.
+    hopeless, consistent = [not repairable] * len(windows), [False] * len(windows)
+    while not (hopeless[-1] and consistent[-1]):
+        undecided = False
+        for index, cells in enumerate(windows):
+            if time.monotonic() > deadline:
+                return None
+            if not hopeless[index]:
+                repaired = Window(problem, cells, counts, deadline).repair(effort, seed)
+                if isinstance(repaired, np.ndarray):
+                    return repaired
+                hopeless[index] = repaired
+            # The relaxation is the costlier, so a wider one waits until a narrower one has been decided.
+            if not consistent[index] and not (undecided and effort == _FIRST_EFFORT):
+                conflict = Window(problem, cells, None, deadline).conflict(_CONFLICT_SHARE * effort)
+                if isinstance(conflict, list):
+                    raise _impossible(problem, conflict)
+                consistent[index], undecided = conflict, not conflict
         effort *= 4
-    return None
+    raise InputError(
+        "the observations are possible only past the sampler's own caps on counts, or at other parameter "
+        "values; raise cap_scale, or give the model values at which they are possible"
+    )
 
 
 def explain_conflict(problem: Problem, seconds: float) -> NoReturn:

@@ -1,7 +1,7 @@
 """The constraints that touch a window of cells, as a CP-SAT model.
 
-To repair a trajectory, the counts outside the window are held at their values. To prove a conflict they are set
-free, the sampler's own caps are lifted, and each observation can be switched off. That relaxes the whole
+To repair a trajectory, the counts outside the window are held at their values. To prove a conflict they are
+set free, the sampler's own caps are lifted, and each observation can be switched off. That relaxes the whole
 problem, so if it has no solution, neither has the whole.
 """
 
@@ -137,7 +137,7 @@ class Window:
             self._model.add(event == 0).only_enforce_if(~taken)
             self._model.add_linear_expression_in_domain(row, rows).only_enforce_if(taken)
 
-    def _solve(self, effort: float, seed: int) -> tuple[Any, Any]:
+    def _solve(self, model: Any, effort: float, seed: int) -> tuple[Any, Any]:
         solver = cp_model.CpSolver()
         if (seconds := self._deadline - time.monotonic()) <= 0:
             return cp_model.UNKNOWN, solver
@@ -145,35 +145,48 @@ class Window:
         solver.parameters.num_workers, solver.parameters.random_seed = 1, seed
         solver.parameters.max_time_in_seconds, solver.parameters.max_deterministic_time = seconds, effort
         solver.parameters.catch_sigint_signal = False
-        status = solver.solve(self._model)
+        status = solver.solve(model)
         if status == cp_model.MODEL_INVALID:
-            raise RuntimeError(f"CP-SAT refused its model: {self._model.validate()}")
+            raise RuntimeError(f"CP-SAT refused its model: {model.validate()}")
         return status, solver
 
     def repair(self, effort: float, seed: int) -> np.ndarray | bool:
         """Feasible counts; or else True if this window provably has none, and False if the effort ran out."""
-        status, solver = self._solve(effort, seed)
+        status, solver = self._solve(self._model, effort, seed)
         if self._counts is None or status not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
             return bool(status == cp_model.INFEASIBLE)
         repaired = self._counts.copy()
         repaired[list(self._variables)] = [solver.value(variable) for variable in self._variables.values()]
         return repaired
 
-    def _core(self, rows: Sequence[int], effort: float) -> list[int] | bool:
-        self._model.clear_assumptions()
-        self._model.add_assumptions([self._switches[row] for row in rows])
-        status, solver = self._solve(effort, 0)
+    def _status(self, rows: Sequence[int], effort: float) -> Any:
+        """Solve with just these observations. Fixing their switches lets presolve do most of the work."""
+        model, wanted = self._model.clone(), set(rows)
+        for row, switch in self._switches.items():
+            model.add(model.get_bool_var_from_proto_index(switch.index) == int(row in wanted))
+        return self._solve(model, effort, 0)[0]
+
+    def _core(self, effort: float) -> list[int]:
+        """The observations that the solver's proof of a conflict used, or all if it cannot say in time."""
+        model = self._model.clone()
+        model.add_assumptions([model.get_bool_var_from_proto_index(s.index) for s in self._switches.values()])
+        status, solver = self._solve(model, effort, 0)
         if status != cp_model.INFEASIBLE:
-            return bool(status != cp_model.UNKNOWN)
+            return list(self._switches)
         needed = set(solver.sufficient_assumptions_for_infeasibility())
-        return [row for row in rows if self._switches[row].index in needed]
+        return [row for row, switch in self._switches.items() if switch.index in needed]
 
     def conflict(self, effort: float) -> list[int] | bool:
-        """A small set of observations that cannot all hold; or else True if all can, and False if undecided."""
-        core = self._core(list(self._switches), effort)
-        if isinstance(core, bool):
-            return core
-        for row in list(core):
-            if row in core and isinstance(smaller := self._core([r for r in core if r != row], effort), list):
-                core = smaller
-        return core
+        """A small set of observations that cannot all hold; else True if all can, and False if undecided."""
+        if (status := self._status(list(self._switches), effort)) != cp_model.INFEASIBLE:
+            return bool(status != cp_model.UNKNOWN)
+        core = self._core(effort)
+        waiting = [core]
+        while waiting and time.monotonic() < self._deadline:  # drop a stretch, or else try each half of it
+            stretch = waiting.pop()
+            rest = sorted(set(core) - set(stretch))
+            if self._status(rest, effort) == cp_model.INFEASIBLE:
+                core = rest
+            elif len(stretch) > 1:
+                waiting += [stretch[: len(stretch) // 2], stretch[len(stretch) // 2 :]]
+        return sorted(core)

@@ -10,6 +10,8 @@ from polyabm.compiler.interactions import readings_over_time
 from polyabm.problem import Problem
 from polyabm.problem.tallies import NO_TABLE
 
+_GENERATIONS = 3
+
 
 def violated_cells(problem: Problem, counts: np.ndarray) -> np.ndarray:
     """A mask of the cells that take part in a broken constraint."""
@@ -46,13 +48,29 @@ def _links(problem: Problem) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, cells)), shape=shape)
 
 
+def _kin(problem: Problem, cells: np.ndarray) -> Iterator[np.ndarray]:
+    """Masks of the cells in which ancestors or descendants could be, a few more generations each time."""
+    layout, outcomes = problem.layout, problem.structure.outcomes.tocoo()
+    links = np.ones(outcomes.nnz, dtype=bool), (outcomes.row // layout.n_actions, outcomes.col)
+    begets = sparse.csr_array(links, shape=2 * (layout.n_states,))
+    past, future = (cells.reshape(-1, layout.n_states).copy() for _ in range(2))
+    while True:
+        for _ in range(_GENERATIONS):
+            past[:-1] |= past[1:] @ begets.T
+            future[1:] |= future[:-1] @ begets
+        yield (past | future).ravel()
+
+
 def widening(problem: Problem, window: np.ndarray) -> Iterator[np.ndarray]:
-    """Masks of cells, each at least twice the size of the one before, ending with all of them."""
-    links = _links(problem)
+    """Masks of cells, each at least twice the size of the one before, ending with all of them.
+
+    They grow faster along lines of descent, since a missing agent needs ancestors all the way to a source.
+    """
+    links, kin = _links(problem), _kin(problem, window)
     while not window.all():
         size = window.sum()
         while window.sum() <= 2 * size and not window.all():
-            wider = window | (links.T @ (links @ window))
+            wider = window | (links.T @ (links @ window)) | next(kin)
             window = wider if wider.sum() > window.sum() else np.ones_like(window)
         if not window.all():
             yield window
