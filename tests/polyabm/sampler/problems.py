@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 from typing import Any
 
 import networkx as nx
 import numpy as np
+import pytest
 
 import abm_models as abm
 import polyabm
@@ -163,6 +164,10 @@ class Case:
     steps: int
     fermionic: bool = False
 
+    @cached_property
+    def exact(self):
+        return Exact(self.model, self.observations, self.steps, self.fermionic)
+
     def sample(self, **options):
         defaults = {"chains": 2, "seed": 1, "jobs": 1, "fermionic": self.fermionic}
         return polyabm.sample(self.model, self.observations, self.steps, **defaults | options)
@@ -227,6 +232,9 @@ CASES = {
         Ring(family="OneOf", birth=0.25), [Observation(3, 1, site=0), Observation(3, 1, site=1)], 3
     ),
     "twins": Case(_TWINS, [Observation(2, 2, site=1), Observation(3, 1, site=2, detection=0.5)], 3),
+    "two sites": Case(
+        Ring(2, twins=0.25, birth=0.1, density=0.8), [Observation(2, 4), Observation(2, 2, site=0)], 2
+    ),
     "uncapped sensor": Case(Ring(cap=None, crowding=0.6, density=0.6), [Observation(2, 2, site=0)], 2),
     "two sensors": Case(Parity(), [Observation(2, 1, kind="red", x=0), Observation(0, at_most=4)], 2),
     "two sensors, Fermionic": Case(Parity(0.55), [Observation(2, 1, action="rest")], 3, fermionic=True),
@@ -238,7 +246,20 @@ CASES = {
 }
 
 
-@cache
 def truth(name):
-    case = CASES[name]
-    return Exact(case.model, case.observations, case.steps, case.fermionic)
+    return CASES[name].exact
+
+
+def log_joint(case, counts):
+    """The log-density, by the model's own `log_probability`, of a vector that begins with a trajectory."""
+    trajectory = case.exact.as_trajectory(counts[: case.exact.size])
+    if trajectory.occupancy.min() < 0 or (case.fermionic and trajectory.actions.max(initial=0) > 1):
+        return -np.inf
+    prior = abm.log_probability(case.model, trajectory)
+    return prior + abm.Observations(case.model, case.observations).log_likelihood(trajectory)
+
+
+def each_case(*names):
+    """Run a test on the named cases, or on all."""
+    names = names or list(CASES)
+    return pytest.mark.parametrize("case", [CASES[name] for name in names], ids=names)

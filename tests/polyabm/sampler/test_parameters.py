@@ -1,0 +1,155 @@
+"""Parameters sampled with the trajectory, against quadrature over exact posteriors."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import abm_models as abm
+from abm_models import InputError, ModelError, Observation
+from abm_models.support.parameters import with_parameters
+from polyabm.diagnostics import measure
+from tests.polyabm.sampler.enumeration import Exact, discrepancies
+from tests.polyabm.sampler.problems import Case, Contagion, Ring
+
+
+@dataclass(frozen=True)
+class Threshold(abm.Model):
+    """Moving is impossible until `drive` passes `knee`, and its sign makes no difference."""
+
+    drive: float = 0.1
+    knee: float = 0.3
+    reach: float = 1.0
+    founders: float = 1.0
+
+    def states(self):
+        return {"x": 4}
+
+    def actions(self, agents):
+        return {"stay": agents, "move": agents.replace(x=(agents.x + int(self.reach)) % 4)}
+
+    def rule(self, agents, sensed):
+        move = max(abs(self.drive) - self.knee, 0)
+        return {"move": move, "stay": 1 - move}
+
+    def start(self, agents):
+        return abm.Fixed(int(self.founders) * (agents.x == 0))
+
+
+SEEN = [Observation(0, 2), Observation(1, 3), Observation(2, 1, site=1)]
+NAMED = [Observation(t, n, detection="rho") for t, n in enumerate([1, 0, 1])] + [Observation(0, 2)]
+NOISY = [Observation(1, 5, noise="negative_binomial", dispersion=3, background="rho"), *SEEN[:1]]
+# Each has a problem, a name, its prior, and the points between which the posterior is smooth.
+PROBLEMS = {
+    "rule": (Case(Ring(), SEEN, 2), "birth", stats.beta(2, 2, scale=0.5), [0, 0.5]),
+    "start": (Case(Ring(family="Bernoulli"), SEEN, 2), "density", stats.beta(2, 4), [0, 1]),
+    "Poisson start": (Case(Ring(), SEEN, 2), "density", stats.gamma(2, scale=0.2), [0, 1, 4]),
+    "detection": (Case(Ring(), NAMED, 2), "rho", stats.beta(3, 2), [0, 1]),
+    "background": (Case(Ring(), NOISY, 1), "rho", stats.uniform(0, 5), [0, 5]),
+    "vector entry": (
+        Case(
+            Contagion(),
+            [Observation(0, 1, status="ill", agent=1), Observation(2, 3, status="ill", detection=0.9)],
+            2,
+        ),
+        "rates[0]",
+        stats.uniform(0, 1),
+        [0, 1],
+    ),
+    "some actions impossible": (
+        Case(Threshold(), [Observation(1, 0, x=1, detection=0.8)], 1),
+        "drive",
+        stats.uniform(0, 1),
+        [0, 0.3, 1],
+    ),
+    "needs an action that its own value forbids": (
+        Case(Threshold(), [Observation(2, 1, x=2)], 2),
+        "drive",
+        stats.uniform(0, 1),
+        [0.3, 1],
+    ),
+    # With crowding, deaths take up to 0.35, so the model refuses births above 0.65.
+    "partly refused": (Case(Ring(), SEEN, 2), "birth", stats.uniform(0, 1), [0, 0.65]),
+}
+
+
+def quadrature(case, name, prior, knots):
+    """The joint posterior, as `discrepancies` reads it, and the parameter's first two moments."""
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    widths = np.diff(knots)[:, None] / 2
+    values, weights = (
+        (np.array(knots[:-1])[:, None] + widths * (nodes + 1)).ravel(),
+        (widths * weights).ravel(),
+    )
+    models = [case.model if name == "rho" else with_parameters(case.model, {name: v}) for v in values]
+    exacts = [
+        Exact(model, case.observations, case.steps, parameters={"rho": value})
+        for model, value in zip(models, values, strict=True)
+    ]
+    weights = weights * prior.pdf(values) * [exact.evidence for exact in exacts]
+    weights /= weights.sum()
+    means, first = np.array([exact.mean for exact in exacts]), exacts[0]
+    variance = weights @ ([exact.variance for exact in exacts] + means**2) - (weights @ means) ** 2
+    joint = SimpleNamespace(
+        mean=weights @ means, variance=np.maximum(variance, 0), size=first.size, quantities=first.quantities
+    )
+    agents = means[:, : first.n_cells].sum(axis=1)
+    return first, joint, np.array([values, values**2, values * agents]) @ weights
+
+
+def errors(posterior, first, name, moments):
+    value = posterior.parameters[name]
+    agents = first.vectors(posterior)[..., : first.n_cells].sum(axis=2)
+    found = measure(np.stack([value, value**2, value * agents], axis=2))
+    assert found["ess_bulk"].min() > 150
+    return np.abs(found["mean"] - moments) / found["mcse_mean"]
+
+
+@pytest.mark.parametrize(("problem", "moves"), [*((p, "auto") for p in PROBLEMS), ("rule", "flips")])
+def test_the_joint_posterior_matches_quadrature(problem, moves):
+    case, name, prior, knots = PROBLEMS[problem]
+    first, joint, moments = quadrature(case, name, prior, knots)
+    thin = {"auto": 4, "flips": 200}[moves]
+    posterior = case.sample(
+        priors={name: prior}, moves=moves, draws=350, warmup=30, thin=thin, keep_trajectories=True
+    )
+    assert errors(posterior, first, name, moments).max() < 4.5
+    assert not discrepancies(joint, first.vectors(posterior))
+    assert name in posterior.summary().index
+    if problem == "rule":  # the same draws do not fit a slightly different prior
+        wrong = quadrature(case, name, stats.beta(3, 2, scale=0.5), knots)[2]
+        assert errors(posterior, first, name, wrong).max() > 4.5
+
+
+def test_chains_start_apart_so_that_a_second_mode_shows():
+    case = Case(Threshold(drive=0.8, founders=30), [Observation(1, 15, x=1)], 1)
+    posterior = case.sample(priors={"drive": stats.uniform(-1, 2)}, chains=8, draws=20, warmup=20, thin=1)
+    assert set(np.sign(posterior.parameters["drive"][:, -1])) == {-1, 1}
+    assert not posterior.converged
+
+
+@pytest.mark.parametrize(
+    ("priors", "error", "message"),
+    [
+        ({"reach": stats.uniform(0, 3)}, ModelError, "reach cannot be sampled.*outcomes"),
+        ({"founders": stats.uniform(1, 4)}, ModelError, "founders cannot be sampled.*start or arrive"),
+        ({"drive": stats.uniform(5, 1)}, ModelError, "refuses the values that the priors give"),
+        ({"driev": stats.uniform()}, InputError, "did you mean 'drive'"),
+        ({"drive[0]": stats.uniform()}, InputError, "drive has no entry 0"),
+        ({"drive": stats.poisson(1)}, InputError, "prior of drive must be a frozen continuous"),
+        ({"drive": 0.3}, InputError, "prior of drive must be a frozen continuous"),
+        ([stats.uniform()], InputError, "priors must map names"),
+    ],
+)
+def test_what_cannot_be_sampled_is_refused_by_name(priors, error, message):
+    with pytest.raises(error, match=message):
+        Case(Threshold(drive=0.5), [], 1).sample(priors=priors)
+
+
+def test_a_detection_needs_a_legal_prior_or_a_value():
+    with pytest.raises(InputError, match="rho is a detection, so its prior must lie between 0 and 1"):
+        Case(Ring(), NAMED, 2).sample(priors={"rho": stats.norm(0.5, 0.1)})
+    with pytest.raises(InputError, match="name the parameter 'rho'"):
+        Case(Ring(), NAMED, 2).sample()
