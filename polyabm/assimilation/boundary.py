@@ -1,9 +1,9 @@
 """The distribution that stands for the past at the start of a window.
 
-Within a product of Poissons and Gaussians, the member nearest to some draws (in Kullback-Leibler divergence) has
-their means and variances. Two things are added to the paper's fit. A state that was possible but never drawn
-gets a small mean, so that a window can refute only what the model refutes. And where the model conserves a
-number of agents, the Poissons are conditioned on that total.
+Within a product of Poissons and Gaussians, the member nearest to some draws (in Kullback-Leibler divergence)
+has their means and variances. Two things are added to the paper's fit. A state that was possible but never
+drawn gets a small mean, so that a window can refute only what the model refutes. And where the model
+conserves a number of agents, the Poissons are conditioned on that total.
 """
 
 from collections.abc import Mapping
@@ -34,7 +34,7 @@ class Boundary:
 
     @classmethod
     def fit(cls, mean: np.ndarray, possible: np.ndarray, free: np.ndarray) -> "Boundary":
-        """`free` holds the (draws, parameters) unconstrained values, and has a row for each draw in `mean`."""
+        """`free` holds the (draws, parameters) unconstrained values, a row for each draw behind `mean`."""
         floor = np.where(possible, _UNSEEN / len(free), 0.0)
         return cls(np.maximum(mean, floor), free.mean(axis=0), np.maximum(free.std(axis=0), _NARROWEST))
 
@@ -46,7 +46,7 @@ class Boundary:
 
 @dataclass(frozen=True)
 class FittedPrior:
-    """A Gaussian on the unconstrained scale, with those methods of a frozen distribution that samplers use."""
+    """A Gaussian on the unconstrained scale, with the methods of a frozen distribution that samplers use."""
 
     transform: Transform
     centre: float

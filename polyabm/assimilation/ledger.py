@@ -28,8 +28,8 @@ class _Table:
     def __call__(self, count: int) -> float:
         if count >= len(self.values):
             raise InputError(
-                f"a log_likelihood was saved for true counts below {len(self.values):,} only, and {count:,} is "
-                "now needed; use lag=0, or do not save and load within the lag of that observation"
+                f"a log_likelihood was saved for true counts below {len(self.values):,} only, but "
+                f"{count:,} is needed; do not save and load within the lag of that observation"
             )
         return float(self.values[count])
 
@@ -88,7 +88,7 @@ def decode(rows: Iterable[dict], arrays: dict[str, np.ndarray]) -> list[Observat
 
 
 def checksums(observations: Observations) -> dict[int, int]:
-    """For each time, a number that stands for what became known then, in any order and however it was written."""
+    """For each time, a number for what became known then, in any order and however it was written."""
     sums, weights = dict[int, int](), observations.weights
     for index, item in enumerate(observations):
         span = slice(weights.indptr[index], weights.indptr[index + 1])

@@ -1,7 +1,7 @@
 """MCMC on particles, each of which keeps its own state at the start of the window.
 
-The window is compiled once, with a start that allows every particle's. Holding the roots at time 0 then leaves
-the posterior given that state invariant, and the odds of that start drop out.
+The window is compiled once, with a start that allows every particle's. Holding the roots at time 0 then
+leaves the posterior given that state invariant, and the odds of that start drop out.
 """
 
 import time
@@ -14,9 +14,8 @@ from scipy import sparse
 from polyabm.assimilation.particles import Particles, each_into, row_of, stacked
 from polyabm.assimilation.window import Job
 from polyabm.chain.engine import Engine, Tuning
-from polyabm.chain.run import Run, chain_state
-from polyabm.chain.segment import FLIP_COUNTERS, Chain, Segment
-from polyabm.chain.warmup import first_tuning
+from polyabm.chain.run import Run
+from polyabm.chain.segment import FLIP_COUNTERS, Chain, ChainState, Segment
 from polyabm.flips import FlipSpace
 from polyabm.lineage.arrays import Forest
 from polyabm.problem import Layout
@@ -48,12 +47,12 @@ def _move_chain(
     tuning: Tuning,
     forest: Forest,
     plan: tuple[bool, int, int],
-    task: tuple[sparse.csr_array, np.random.Generator],
+    task: tuple[sparse.csr_array, ChainState],
 ) -> tuple[sparse.csr_array, Segment, np.ndarray]:
-    began, (held, warmup, each), (rows, rng) = time.thread_time(), plan, task
+    began, (held, warmup, each), (rows, state) = time.thread_time(), plan, task
     problem, quantities, n_draws = engine.problem, engine.quantities, rows.shape[0] * each
     engine, layout = replace(engine, space=with_own_bounds(engine.space)), problem.layout
-    chain = Chain(engine, tuning, forest, chain_state(engine, np.zeros(layout.size, np.int32), rng), 0.0)
+    chain = Chain(engine, tuning, forest, state, 0.0)
     draws, warmed, moved = quantities.blank(n_draws), quantities.blank(rows.shape[0]), []
     draws["parameters"], draws["at_cap"] = np.zeros((n_draws, 0)), np.zeros(n_draws, bool)
     for particle in each_into(chain.counts, rows):
@@ -75,16 +74,18 @@ def _move_chain(
     return stacked(moved, layout.size), segment, draws["population"][each - 1 :: each] - warmed["population"]
 
 
-def move(job: Job, particles: Particles) -> tuple[Particles, Run, np.ndarray]:
-    """Move feasible particles. Also returns their draws, and how each one's populations changed during those."""
+def move(job: Job, particles: Particles, pilot: Run) -> tuple[Particles, Run, np.ndarray]:
+    """Move feasible particles, with the tuning that a pilot chain chose.
+
+    Also returns their draws, and how each one's populations changed during those.
+    """
     engine, settings, held = job.engine, job.settings, job.window.first > 0
-    some = particles.counts[:: max(len(particles) // 16, 1)].toarray()
-    states = [chain_state(engine, counts, job.rng()) for counts in some]
-    tuning, progress = first_tuning(engine, states, settings.particle_thin)
+    tuning = replace(pilot.tuning, period=1, blocks=pilot.tuning.blocks / pilot.tuning.period)
     forest = engine.guided_forest(tuning)
     plan = held, settings.particle_warmup, settings.particle_draws
     work = partial(_move_chain, engine, tuning, held_forest(forest) if held else forest, plan)
-    chains, segments, changes = zip(*job.run(work, [(c, job.rng()) for c in particles.chains()]), strict=True)
-    progress = replace(progress, draws=settings.particle_warmup)
+    tasks = [(chain, replace(pilot.states[0], rng=job.rng())) for chain in particles.chains()]
+    chains, segments, changes = zip(*job.run(work, tasks), strict=True)
+    progress = replace(pilot.progress, draws=settings.particle_warmup)
     run = Run([s.state for s in segments], tuning, progress, settings.draws, [[s] for s in segments])
     return particles.with_chains(chains), run, np.concatenate(changes).reshape(len(particles), -1)

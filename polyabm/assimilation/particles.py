@@ -1,7 +1,7 @@
 """Particles: trajectories over one window, each a sparse row that follows the sampler's `Layout`.
 
-They are kept in chains of equal size that never exchange particles, so that the chains can be compared. Within a
-chain, relatives are neighbours, so that what they share shows as autocorrelation.
+They are kept in chains of equal size that never exchange particles, so that the chains can be compared.
+Within a chain, relatives are neighbours, so that what they share shows as autocorrelation.
 """
 
 from collections.abc import Iterator, Sequence
@@ -95,7 +95,7 @@ class Particles:
 
 
 def resample_chains(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Rows drawn by the (chain, particle) weights, within each chain. One with no weight draws on the others."""
+    """Rows drawn by (chain, particle) weights, within each chain. One with no weight draws on the others."""
     stream, size, rows = new_stream(rng), weights.shape[1], []
     for chain, own in enumerate(weights):
         offset, pool = (chain * size, own) if own.any() else (0, weights.ravel())
@@ -108,14 +108,15 @@ def borrowing(weights: np.ndarray) -> list[str]:
     if not (lost := int((~weights.any(axis=1)).sum())):
         return []
     return [
-        f"In {lost} of {len(weights)} chains no particle fitted the observations, so they took copies from the "
-        "others and are not independent. Use more particles or a longer lag."
+        f"In {lost} of {len(weights)} chains no particle fitted the observations, so they took copies from "
+        "the others and are not independent. Use more particles or a longer lag."
     ]
 
 
 def unexplained(last: int) -> InputError:
     """The error for observations that are possible, but out of every particle's reach."""
     return InputError(
-        f"no particle could be made to fit the observations up to time {last}, though a trajectory may exist. "
-        "Nothing was changed; check them, or start again with a longer lag, more particles or scheme='poisson'"
+        f"no particle could be made to fit the observations up to time {last}, though a trajectory may "
+        "exist. Nothing was changed; check them, or start again with a longer lag, more particles or "
+        "scheme='poisson'"
     )

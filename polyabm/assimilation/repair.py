@@ -1,8 +1,8 @@
-"""The fixed-lag scheme: particles are mended to fit the new observations, and MCMC then redraws their last steps.
+"""The fixed-lag scheme: particles are mended to fit the new observations, and MCMC redraws the rest.
 
-It takes the paper's assumption at its word. If the new observations say nothing about the state at the start of
-the window, every particle has the same weight, so none is weighed and none can crowd out the others. Only a
-particle that cannot be mended is replaced. The error is whatever the observations do say about that state.
+It takes the paper's assumption at its word. If the new observations say nothing about the state at the start
+of the window, every particle has the same weight, so none is weighed and none can crowd out the others. Only
+a particle that cannot be mended is replaced. The error is whatever the observations do say about that state.
 """
 
 import math
@@ -23,55 +23,38 @@ from polyabm.assimilation.particles import (
 )
 from polyabm.assimilation.window import Job
 from polyabm.chain.engine import Engine
-from polyabm.lineage.arrays import Forest
-from polyabm.lineage.guides import guided, likelihood_factors
-from polyabm.lineage.mover import LineageMover, make_mixture
 from polyabm.start.annealing import anneal
-from polyabm.start.insertion import _FLOOR, _MINOR_RATES, _PATIENCE, _RATES, _shortfalls
+from polyabm.start.insertion import lenient_mover, mend
 
 _MANY_LOST = 0.05  # of the particles
 _FALSE_ALARM = 1e-3
 
 
-def _mend(engine: Engine, mover: LineageMover, counts: np.ndarray, rng: np.random.Generator) -> int:
-    mover.load(counts, rng)
-    best, stalled = mover.violation, 0
-    while best > 0 and stalled < _PATIENCE:
-        mover.insert(rng, _shortfalls(engine.problem, mover.forest, rng), tries=20, as_roots=False)
-        if mover.violation:
-            n_sweeps = 1 + 100 // (mover.n_agents + 10)
-            mover.sweep(rng, n_sweeps, penalty=(30.0, 8.0, 4.0, 12.0)[stalled % 4])
-            mover.sweep(rng, n_sweeps, penalty=30.0)
-        stalled += 1
-        if mover.violation < best:
-            best, stalled = mover.violation, 0
-            mover.store(counts)
-    return best
-
-
 def _mend_chain(
-    engine: Engine, forest: Forest, held: bool, task: tuple[sparse.csr_array, np.random.Generator]
+    engine: Engine, held: bool, task: tuple[sparse.csr_array, np.random.Generator]
 ) -> tuple[sparse.csr_array, np.ndarray]:
     (rows, rng), problem, space = task, engine.problem, with_own_bounds(engine.space)
-    mover = LineageMover(problem, forest, make_mixture(problem, _RATES, _MINOR_RATES))
+    mover = lenient_mover(problem, engine.forest)
+    mover.forest = held_forest(mover.forest) if held else mover.forest
     counts, fits, mended = np.zeros(problem.layout.size, dtype=np.int32), np.zeros(rows.shape[0]), []
     for particle in each_into(counts, rows):
         if held:
             hold_flips(space, problem.layout, counts)
-        if violation := _mend(engine, mover, counts, rng):
-            point, violation = anneal(space, engine.compiled.point(counts), rng, math.inf)
-            counts[:] = point[: len(counts)]
+        mover.load(counts, rng)
+        best, violation = mend(
+            problem, mover, rng, math.inf
+        )  # a deadline would make draws depend on the clock
+        if violation:
+            best, violation = anneal(space, engine.compiled.point(best), rng, math.inf)
         fits[particle] = violation == 0
-        mended.append(row_of(counts))
+        mended.append(row_of(best[: len(counts)]))
     return stacked(mended, len(counts)), fits
 
 
 def repair(job: Job, particles: Particles) -> tuple[Particles, list[str], dict[str, float]]:
     """From particles that ignore the new observations to ones that fit them, with warnings and figures."""
-    engine, problem, held = job.engine, job.engine.problem, job.window.first > 0
-    factors = likelihood_factors(problem, problem.weights, None, _FLOOR)
-    forest = guided(problem, engine.forest, problem.weights, factors, problem.typical_rule)
-    work = partial(_mend_chain, engine, held_forest(forest) if held else forest, held)
+    held = job.window.first > 0
+    work = partial(_mend_chain, job.engine, held)
     chains, found = zip(*job.run(work, [(chain, job.rng()) for chain in particles.chains()]), strict=True)
     if not (fits := np.stack(found)).any():
         raise unexplained(job.window.last)

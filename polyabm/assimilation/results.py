@@ -15,7 +15,7 @@ from polyabm.posterior import Posterior, Record, reading
 
 _DOUBTFUL_R_HAT = 1.05
 _STARTS = {
-    POISSON: "The state at time {} is replaced by a fitted product of Poissons, which loses its correlations.",
+    POISSON: "The state at time {} is replaced by fitted Poissons, which lose its correlations.",
     FIXED_LAG: "The latest observations are assumed to say nothing about the state at time {}.",
     RESAMPLE_MOVE: "Each particle's state at time {} is held, and changes only by resampling.",
 }

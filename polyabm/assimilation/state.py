@@ -9,7 +9,7 @@ import numpy as np
 from abm_models import Model, Observation
 from abm_models.structure import structure_of
 from polyabm.assimilation.boundary import Boundary
-from polyabm.assimilation.fitted import sample_window
+from polyabm.assimilation.chains import run_pilot, sample_window
 from polyabm.assimilation.moving import move
 from polyabm.assimilation.particles import Particles
 from polyabm.assimilation.repair import drift, repair
@@ -21,7 +21,6 @@ from polyabm.chain.run import Driver, Run
 from polyabm.posterior import Posterior, Record
 from polyabm.problem import Layout
 from polyabm.problem.problem import check_memory
-from polyabm.start import find_start
 
 _ENOUGH_ESS = 0.1  # for each draw, if the thinning is to be used again
 
@@ -76,19 +75,17 @@ class Stream:
             return Job(window, window.compile(settings), settings, seeds, self.run)
 
     def _by_particles(self, state: State, job: Job) -> tuple[Particles, Run, list[str], dict[str, float]]:
-        settings, engine, window = self.settings, job.engine, job.window
-        # A conflict is proved once, for every start, before each particle spends its patience on it.
-        find_start(engine.compiled, engine.forest, engine.space, 0, job.rng(), settings.start_seconds)
+        settings, window, pilot = self.settings, job.window, run_pilot(job, self.driver(job.engine))
         particles = state.particles or Particles.start(
             self.model, settings.chains, settings.particles, job.rng()
         )
         particles = particles.slid(self.model, window.first, window.last, job.rng())
         particles, warnings, figures = (repair if settings.scheme == FIXED_LAG else temper)(job, particles)
-        particles, run, changes = move(job, particles)
+        particles, run, changes = move(job, particles, pilot)
         return particles, run, warnings + (drift(changes) if settings.scheme == FIXED_LAG else []), figures
 
     def _boundaries(self, state: State, job: Job, record: Record) -> dict[int, Boundary]:
-        """Particles have a state at every time. A fit must be to a time that no later observation has shaped."""
+        """Particles have a state at every time. A fitted start must know no later observation."""
         window, problem, agents = job.window, job.engine.problem, record.agents
         assert agents is not None and agents.occupancy_mean is not None
         free = np.zeros((agents.final_occupancy[..., 0].size, 0))

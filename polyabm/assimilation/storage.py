@@ -1,4 +1,4 @@
-"""A stream's file: a NumPy archive with a JSON header and no pickles. docs/assimilation.md lists its parts."""
+"""A stream's file: a NumPy archive with a JSON header and no pickles."""
 
 import hashlib
 import json
@@ -6,6 +6,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +31,15 @@ _FAULTS = (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zli
 
 
 def _identity(model: Model, priors: Mapping[str, Any]) -> dict[str, Any]:
-    """Enough to notice another model: its numbers, and a digest of its shape, its start and some of its rule."""
+    """Enough to notice another model: its numbers, and a digest of its shape, start and some of its rule."""
     structure, digest = structure_of(model), hashlib.sha256()
     start, size = source_of(model, structure.space, 0), structure.space.size
     arrays = [structure.children, structure.form_of, structure.forms.indices, structure.forms.data]
     if not priors:  # otherwise these depend on values that only say where the chains begin
         sensed = np.minimum(structure.form_of + 1, 1)
-        arrays += [action_probabilities(model, structure, np.arange(size), s) for s in (0 * sensed, sensed)]
+        for readings in (0 * sensed, sensed):
+            with suppress(ValueError):  # the rule need not be defined at readings that cannot arise
+                arrays.append(action_probabilities(model, structure, np.arange(size), readings))
         arrays += [] if start is None else [start.value]
     for array in arrays:
         digest.update(np.asarray(array, dtype="<f4").tobytes())

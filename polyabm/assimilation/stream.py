@@ -20,6 +20,7 @@ from polyabm.assimilation.state import State, Stream
 from polyabm.assimilation.storage import read_stream, write_stream
 from polyabm.assimilation.window import known_at
 from polyabm.chain.run import Driver
+from polyabm.chain.unknowns import Unknowns
 from polyabm.posterior import Posterior
 
 
@@ -43,9 +44,9 @@ class Assimilation:
     Parameters
     ----------
     scheme
-        "poisson" (approximate) samples each window by MCMC, from a product of Poissons fitted to an earlier one.
+        "poisson" (approximate) samples each window by MCMC, from Poissons fitted to an earlier one.
         "fixed-lag" (approximate) keeps particles, and redraws the recent steps of each by MCMC.
-        "resample-move" (exact, given enough particles) also weighs and resamples them; it suits few observations.
+        "resample-move" (exact, given enough particles) also weighs and resamples them.
     window, lag
         Numbers of steps. A longer lag costs more and approximates less. `None` revises the whole past.
     chains, draws
@@ -53,8 +54,8 @@ class Assimilation:
     particles
         The number in each chain. They share its draws. "poisson" has none.
     thin, warmup
-        The sweeps between draws, and the draws that each chain or particle first discards. By default "poisson"
-        chooses both; particles take 4 sweeps, and under "fixed-lag" discard 8 draws.
+        The sweeps between draws, and the draws that each chain or particle first discards. By default
+        "poisson" chooses both; particles take 4 sweeps, and under "fixed-lag" discard 8 draws.
     priors
         A frozen `scipy.stats` distribution for each unknown parameter. Only "poisson" takes them. It carries
         each forward as a Gaussian on an unconstrained scale.
@@ -119,7 +120,7 @@ class Assimilation:
         return self._state.posterior
 
     def unseen(self, observations: Iterable[Observation]) -> Observations:
-        """Drop each past time whose observations are just those that were assimilated, as in a table that grows."""
+        """Drop each past time whose observations are just those assimilated, as in a table that grows."""
         given, seen = Observations.of(self._stream.model, observations), self._state.seen
         repeated = {
             time for time, total in checksums(given).items() if time < len(seen) and seen[time] == total
@@ -131,9 +132,9 @@ class Assimilation:
         for index, item in enumerate(given):
             if known_at(item) <= now:
                 raise InputError(
-                    f"{given.source(index)}: time {item.time} is out of order, as the stream has reached time "
-                    f"{now}. Nothing was changed; leave out or restore the rows for that time, or start again "
-                    "from an earlier save"
+                    f"{given.source(index)}: time {item.time} is out of order, as the stream has reached "
+                    f"time {now}. Nothing was changed; leave out or restore the rows for that time, or start "
+                    "again from an earlier save"
                 )
         if until is None and not len(given):
             raise InputError("there are no new observations; give `until` to run on to a time without any")
@@ -143,8 +144,8 @@ class Assimilation:
         for index, item in enumerate(given):
             if known_at(item) > last:
                 raise InputError(
-                    f"{given.source(index)}: it needs time {known_at(item)}, but until is {last}; raise until, or "
-                    "keep it for a later update"
+                    f"{given.source(index)}: it needs time {known_at(item)}, but until is {last}; raise "
+                    "until, or keep it for a later update"
                 )
         return last
 
@@ -169,6 +170,8 @@ class Assimilation:
         stream, before = self._stream, self._state
         given = Observations.of(stream.model, observations)
         last, length = self._check_order(given, until), stream.settings.window
+        if not before.n_windows:
+            Unknowns(stream.model, given, stream.priors)  # refuses a prior that nothing names
         ends = range((max(before.time, 0) // length + 1) * length, last, length)
         sums, by_time = checksums(given), dict[int, list[Observation]]()
         for index, item in enumerate(map(copy.copy, given)):

@@ -1,13 +1,13 @@
 """Resample-move (Gilks and Berzuini 2001), with a population of feasible and infeasible particles.
 
-Each particle runs on by the model, and the new observations then come in by levels. At level s, a true count n
-whose nearest possible count is m has the log-likelihood
+Each particle runs on by the model, and the new observations then come in by levels. At level s, a true count
+n whose nearest possible count is m has the log-likelihood
 
     min(s, 1) ℓ(m) - s |n - m|,
 
-so 1 / s is the paper's temperature. Between levels the particles are resampled and moved. The last step goes to
-ℓ itself, which only feasible particles survive. The weights are exact at every step, so the error vanishes as
-the number of particles grows, however well the moves mix.
+so 1 / s is the paper's temperature. Between levels the particles are resampled and moved. The last step goes
+to ℓ itself, which only feasible particles survive. The weights are exact at every step, so the error vanishes
+as the number of particles grows, however well the moves mix.
 
 The moves see each level as a posterior of its own, with nothing forbidden by the new observations. A finite
 penalty in the sweep would not do: it would soften the model and the old observations too.

@@ -11,6 +11,7 @@ import numpy as np
 from abm_models import Model, Observation, Observations
 from abm_models.starts import Distribution, Source
 from abm_models.states import Agents, StateSpace
+from abm_models.support.parameters import field_names, split_name
 from polyabm.assimilation.boundary import Boundary, Conservation
 from polyabm.assimilation.settings import Settings
 from polyabm.chain.engine import Engine, build_engine
@@ -68,6 +69,13 @@ def restarted(model: Model, first: int, source: Source, caps: Mapping[str, int])
     return window
 
 
+def _naming(model: Model, items: Sequence[Observation], priors: Mapping[str, Any]) -> list[Observation]:
+    """Counts of nothing, which keep a parameter of the noise in a window that has no use for it."""
+    named = {name for item in items for name in item.noise.parameter_names}
+    idle = [name for name in priors if name not in named and split_name(name)[0] not in field_names(model)]
+    return [Observation(0, 0, weights=0, noise="negative_binomial", dispersion=name) for name in idle]
+
+
 @dataclass(frozen=True, eq=False)
 class Window:
     """The times from `first` to `last`. The observations known after the time `before` are new."""
@@ -97,7 +105,8 @@ class Window:
             model, priors = restarted(model, first, source, conservation.caps), boundary.priors(priors)
         originals = [item for item in items if bears_on(item, first)]
         shifted = [item.shifted(-first) for item in originals]
-        return cls(model, Observations(model, shifted + totals), originals, priors, *times)
+        shifted += totals + _naming(model, shifted, priors)
+        return cls(model, Observations(model, shifted), originals, priors, *times)
 
     @property
     def steps(self) -> int:
@@ -131,8 +140,9 @@ class Window:
             more = f"; and {len(clashing) - _SHOWN} more" if len(clashing) > _SHOWN else ""
             given = f", given what was seen up to time {self.first}" if self.first else ""
             raise ImpossibleObservations(
-                f"no trajectory of the model fits these observations together{given}: {listed}{more}. Nothing "
-                "was changed; correct or remove a new one, or allow for missed agents with a detection below 1"
+                f"no trajectory of the model fits these observations together{given}: {listed}{more}. "
+                "Nothing was changed; correct or remove a new one, or allow for missed agents with a "
+                "detection below 1"
             ) from None
 
 

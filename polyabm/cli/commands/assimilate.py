@@ -21,7 +21,19 @@ from polyabm.assimilation.window import known_at
 from polyabm.cli import options, results
 from polyabm.model_file import read_model_file
 
-_SETTINGS = "scheme window lag chains draws particles thin warmup start_seconds cap_scale seed".split()
+_SETTINGS = [
+    "scheme",
+    "window",
+    "lag",
+    "chains",
+    "draws",
+    "particles",
+    "thin",
+    "warmup",
+    "start_seconds",
+    "cap_scale",
+    "seed",
+]
 _WHOLE_PAST = "all"
 _A_YEAR = 1000
 
