@@ -59,7 +59,7 @@ days, counts = table.values.astype(int).T
 priors = {
     "beta_infection[0]": stats.norm(logit(2 / PER_DAY), 0.7),
     "beta_recovery[0]": stats.norm(logit(0.4 / PER_DAY), 1),
-    "dispersion": stats.invgamma(1, scale=5),  # its inverse is exponential, with mean 0.2
+    "dispersion": stats.lognorm(1, scale=10),
 }
 posterior = polyabm.fit(model, reports, priors, method="bootstrap", seed=1, **sizes)
 posterior.save(arguments.out / "posterior.nc")
@@ -82,7 +82,7 @@ estimates = {
 print(pd.DataFrame(estimates).describe([0.05, 0.5, 0.95]).T[["mean", "std", "5%", "50%", "95%"]].round(2))
 
 # New outbreaks from the fitted parameters are a sterner check than the fitted path, which has seen the data.
-chosen = draws.sample(5 if arguments.quick else 300, random_state=rng)
+chosen = draws.sample(5 if arguments.quick else 200, random_state=rng)
 replicas = np.array([outbreak(values, days) for values in chosen.to_dict("records")])
 lower, median, upper = np.quantile(replicas, [0.05, 0.5, 0.95], axis=0, method="nearest")
 check = pd.DataFrame({"day": days, "seen": counts, "5%": lower, "median": median, "95%": upper})

@@ -59,7 +59,7 @@ class Ring(abm.Model):
 
 @dataclass(frozen=True)
 class Parity(abm.Model):
-    """Two sensors. Hopping needs an odd sum of them, so its zeros are no box; resting needs a crowd of two."""
+    """Two sensors. Hopping needs an odd sum of them, so its zeros are no box; resting needs two reds."""
 
     hop: float = 0.5
 
