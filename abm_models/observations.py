@@ -238,7 +238,7 @@ class Observations(Sequence[Observation]):
         """What each observation counts in a `Trajectory`, free of noise."""
         self.check_times(trajectory.steps)
         entries, mask = self.weights.tocoo(), self.action_mask()
-        times, acted = self.times[entries.row], mask.any(axis=1)[entries.row]
+        times, acted = self.times[entries.row], mask.sum(axis=1)[entries.row] > 0
         counts = trajectory.occupancy.reshape(-1, self.space.size)[times, entries.col]
         events = trajectory.actions.reshape(-1, self.space.size, mask.shape[1])
         counts[acted] = (events[times[acted], entries.col[acted]] * mask[entries.row[acted]]).sum(axis=1)

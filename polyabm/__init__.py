@@ -4,12 +4,14 @@ from polyabm.assimilation import Assimilation
 from polyabm.chain.session import Converged, Interrupted
 from polyabm.fitting import as_posterior, fit
 from polyabm.forecasting import check_predictions, forecast
+from polyabm.general import ConstrainedModel
 from polyabm.posterior import Posterior, load
 from polyabm.sampling import sample
 from polyabm.start import ImpossibleObservations, StartTimeout
 
 __all__ = [
     "Assimilation",
+    "ConstrainedModel",
     "Converged",
     "ImpossibleObservations",
     "Interrupted",

@@ -53,7 +53,8 @@ def kernel(
     if inline:
         options["forceinline"] = True
     if inner:
-        return _compiled_once(numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
+        options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        return _compiled_once(numba.njit(**options)(function))
     function.__qualname__ += "_" + _folder_digest(Path(inspect.getfile(function)).parent)
     try:
         return numba.njit(cache=True, **options)(function)

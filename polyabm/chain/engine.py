@@ -102,8 +102,8 @@ def build_engine(
         best = int(
             np.argmax([np.count_nonzero(problem.table.revalued(m).probabilities) for m, _ in settings])
         )
-        for listed in (probes, settings):
-            listed.insert(0, listed.pop(best))
+        probes.insert(0, probes.pop(best))
+        settings.insert(0, settings.pop(best))
         problem = build_problem(settings, observations, steps, fermionic, cap_scale)
     quantities = Quantities(problem, statistics, keep_trajectories)
     if problem.contradictory:

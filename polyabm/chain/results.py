@@ -85,7 +85,7 @@ def posterior_of(
     problem, segments, space = engine.problem, run.segments(), engine.problem.structure.space
     names = ("population", "final_occupancy", "statistics", "probes", "parameters", "at_cap", "flips")
     draws = {name: np.stack([segment.draws[name] for segment in segments]) for name in names}
-    moments = sum(segment.draws["sums"] for segment in segments) / draws["at_cap"].size
+    moments = np.sum([segment.draws["sums"] for segment in segments], axis=0) / draws["at_cap"].size
     mean, square = np.moveaxis(moments, -1, 0)
     population = draws["population"] if space.kind else draws["population"][..., 0]
     agents = AgentDraws(

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from abm_models.limits import check_limit
 from polyabm.bundle import Bundle
-from polyabm.polyhedron import NO_TABLE, Basis, Lookup, Polyhedron
+from polyabm.polyhedron import NO_TABLE, Basis, Curves, Lookup, Polyhedron
 from polyabm.records import pack, range_starts, record_type
 
 UNIT = 64  # steps of the fixed-point logarithms in one nat
@@ -33,6 +33,7 @@ class Flips(Bundle):
     first_looked_up: int
     width: int
     n_sensors: int
+    first_real: int  # the columns from here on move by real amounts
     now: Any  # one record of scalars
     value: Any  # of each row
     reading: Any  # of each of the lookup's forms
@@ -42,6 +43,7 @@ class Flips(Bundle):
     tree: Any  # the proposal weights, then their sums, level by level
     levels: Any  # where each level of the tree begins
     journal: Any  # the moves since the last feasible state
+    lengths: Any  # of those moves, in columns
     visited: Any  # for each row, the last block that grew through it
     rows: Any
     columns: Any  # ranges in `entries`
@@ -57,10 +59,12 @@ class Flips(Bundle):
     table: Any
     linear: Any
     lookup: Any
+    curves: Any  # ranges in `knots`, after a blank; where there are any, they stand in for the tables
+    knots: Any
 
 
 def _rough(table: np.ndarray) -> np.ndarray:
-    """Fixed-point factors. Forbidden values take their neighbours' level, and the exact density penalises them."""
+    """Fixed-point factors. Forbidden values take their neighbours' level; the exact density bars them."""
     finite = np.flatnonzero(np.isfinite(table))
     filled = np.interp(np.arange(len(table)), finite, table[finite])
     return np.rint(UNIT * np.clip(filled, -1e9, 1e9)).astype(np.int64)
@@ -104,12 +108,18 @@ def _matrix_arrays(polyhedron: Polyhedron, basis: Basis) -> tuple[np.ndarray, di
     matrix = sparse.vstack([columns, polyhedron.forms @ columns], format="csr")
     matrix.eliminate_zeros()
     by_column, by_row = matrix.tocsc(), matrix.tocoo()
-    order = np.argsort(by_row.row.astype(np.int64) << 32 | np.abs(by_row.data), kind="stable")
+    order = np.argsort(by_row.row.astype(np.int64) << 32 | np.abs(by_row.data).astype(int), kind="stable")
     return matrix.indptr, {
         "columns": by_column.indptr.astype(np.int64),
         "entries": pack(row=by_column.indices, step=by_column.data),
         "touching": pack(move=(2 * by_row.col + (by_row.data < 0))[order], step=np.abs(by_row.data)[order]),
     }
+
+
+def _curve_arrays(curves: Curves | None) -> dict[str, Any]:
+    if curves is None:
+        return {"curves": np.zeros(0, dtype=np.int64), "knots": pack(at=np.zeros(0), value=np.zeros(0))}
+    return {"curves": np.append(0, curves.starts), "knots": pack(at=curves.knots, value=curves.values)}
 
 
 def lay_out(polyhedron: Polyhedron, basis: Basis) -> Flips:
@@ -137,10 +147,13 @@ def lay_out(polyhedron: Polyhedron, basis: Basis) -> Flips:
         reads=reads,
     )
     integers, longs = np.zeros(0, dtype=np.int32), np.zeros(0, dtype=np.int64)
+    numbers = integers if polyhedron.curves is None else np.zeros(0)
     return Flips(
         n_variables=n,
         now=np.zeros(1, NOW),
-        value=integers,
+        first_real=len(basis.own) - basis.n_real,
+        value=numbers,
+        lengths=numbers,
         slot=integers,
         block=integers,
         journal=integers,
@@ -157,6 +170,7 @@ def lay_out(polyhedron: Polyhedron, basis: Basis) -> Flips:
         lookup=polyhedron.scores.lookup.astype(float),
         **lookup_arrays,
         **matrix_arrays,
+        **_curve_arrays(polyhedron.curves),
     )
 
 
@@ -169,7 +183,7 @@ def working_copy(template: Flips, block_size: int, longest_excursion: int) -> Fl
     return replace(
         template,
         now=np.zeros(1, NOW),
-        value=np.zeros(len(template.rows) - 1, dtype=np.int32),
+        value=np.zeros(len(template.rows) - 1, dtype=template.value.dtype),
         reading=np.zeros_like(template.reading),
         slot=np.full(len(template.columns) - 1, OUTSIDE, dtype=np.int32),
         block=np.zeros(block_size, dtype=np.int32),
@@ -177,5 +191,6 @@ def working_copy(template: Flips, block_size: int, longest_excursion: int) -> Fl
         tree=np.zeros(sum(sizes), dtype=np.int64),
         levels=np.cumsum([0, *sizes[:-1]]),
         journal=np.zeros(longest_excursion, dtype=np.int32),
+        lengths=np.ones(longest_excursion, dtype=template.value.dtype),
         visited=np.zeros(len(template.rows), dtype=np.int32),
     )

@@ -27,13 +27,13 @@ class FlipSpace:
     forms: sparse.csc_array
 
     @classmethod
-    def of(cls, polyhedron: Polyhedron) -> "FlipSpace":
-        """Find the basis and lay it out. May raise `Inconsistent`."""
-        basis, forms = find_basis(polyhedron), polyhedron.forms.tocsc()
-        forms.indptr, forms.indices, forms.data = (
-            a.astype(np.int32) for a in (forms.indptr, forms.indices, forms.data)
-        )
-        return cls(basis, lay_out(polyhedron, basis), forms)
+    def of(cls, polyhedron: Polyhedron, basis: Basis | None = None) -> "FlipSpace":
+        """Lay out a basis, by default the integer one, whose search may raise `Inconsistent`."""
+        basis, forms = basis or find_basis(polyhedron), polyhedron.forms.tocsc()
+        arrays = lay_out(polyhedron, basis)
+        forms.indptr, forms.indices = forms.indptr.astype(np.int32), forms.indices.astype(np.int32)
+        forms.data = forms.data.astype(arrays.value.dtype)
+        return cls(basis, arrays, forms)
 
     @property
     def n_columns(self) -> int:
@@ -66,14 +66,16 @@ class FlipChain:
 
     def load(self, point: np.ndarray, feasible: bool = True) -> None:
         """Go to a solution of the equalities. Unless it is known to be feasible, measure its violation."""
-        forms = self.space.forms
-        set_point(self.arrays, point.astype(np.int32, copy=False), forms.indptr, forms.indices, forms.data)
+        forms, value = self.space.forms, self.arrays.value
+        if value.dtype.kind == "f":  # start the forms afresh, so that rounding errors cannot pile up
+            value[:] = 0
+        set_point(self.arrays, point.astype(value.dtype, copy=False), forms.indptr, forms.indices, forms.data)
         self.arrays.now["violation"], self._weighed = 0, False
         if not feasible:
             assess(self.arrays)
 
     def set_scores(self, scores: Scores) -> None:
-        """Change the exact density, at a point that is feasible before and after. Proposals stay as they were."""
+        """Change the exact density, but not the proposals, at a point that is feasible before and after."""
         self.arrays = replace(
             self.arrays, table=padded_table(scores.table), linear=scores.linear, lookup=scores.lookup
         )
@@ -100,7 +102,7 @@ class FlipChain:
         share = (self.counter("infeasible") - infeasible) / max(self.counter("proposed") - proposed, 1)
         # Long excursions are rare and carry most of the infeasible steps, so weigh by the steps taken.
         wanted = _SMALL_SHARE if len(self.arrays.block) <= _SMALL else _INFEASIBLE_SHARE
-        weight = min((self.counter("proposed") - proposed) * (1 - wanted) / n_visits, 8.0)
+        weight = min((self.counter("proposed") - proposed) * 0.5 / (wanted * n_visits), 8.0)
         self.penalty = min(max(self.penalty + rate * weight * (share - wanted), _HOTTEST), _COLDEST)
 
     def violated_rows(self) -> np.ndarray:
@@ -109,6 +111,6 @@ class FlipChain:
         return np.flatnonzero((value < rows["lower"]) | (value > rows["upper"]))
 
     def repair(self, rng: np.random.Generator, row: int) -> None:
-        """Flip around a row (-1 for anywhere) until the violation falls, or go back if it does not in time."""
+        """Flip around a row (-1 for anywhere) until the violation falls, or go back if that takes long."""
         self._open_block(rng, row)
         run_visits(self.arrays, rng, 1, self.counter("violation") - 1, _NEVER)

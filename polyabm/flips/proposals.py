@@ -5,17 +5,22 @@ from typing import Any
 import numpy as np
 
 from abm_models.support.jit import kernel
-from polyabm.flips.arrays import FANOUT_BITS, OUTSIDE, WALL, Flips
+from polyabm.flips.arrays import FANOUT_BITS, OUTSIDE, UNIT, WALL, Flips
+from polyabm.flips.density import curve_value, distance
 
 _WIDE_ROW = 48  # a block grows through only part of a row that more columns touch
 _PART = 16
 
 
 @kernel(inner=True, inline=True)
-def _rough_factor(f: Flips, row: Any, value: int) -> int:
+def _rough_factor(f: Flips, row: Any, value: float) -> int:
     inside = min(max(value, row.lower), row.upper)
-    level = f.rough_table[row.table + inside - row.lower] if row.table else 0
-    return level + row.slope * inside - abs(value - inside) * (WALL if row.walled else f.now[0].penalty)
+    if isinstance(value, float):
+        level = int(UNIT * curve_value(f, row.table, inside)) if row.table else 0
+    else:
+        level = row.slope * int(inside)
+        level += f.rough_table[row.table + int(inside - row.lower)] if row.table else 0
+    return level - distance(value, inside) * (WALL if row.walled else f.now[0].penalty)
 
 
 @kernel(inner=True, inline=True)
@@ -51,7 +56,7 @@ def draw_leaf(f: Flips, rng: np.random.Generator) -> int:
 
 
 @kernel(inner=True, inline=True)
-def reweigh_row(f: Flips, r: int, old: int, new: int) -> None:
+def reweigh_row(f: Flips, r: int, old: float, new: float) -> None:
     """Update the gains of the block's moves that touch a row whose value has changed."""
     row, step, up, down = f.rows[r], 0, 0, 0
     level = _rough_factor(f, row, new) - _rough_factor(f, row, old)

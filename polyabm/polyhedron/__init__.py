@@ -1,7 +1,19 @@
-"""Distributions on the integer points of a polyhedron, and a sparse basis for them. Nothing here knows agents."""
+"""Distributions on the points of a polyhedron, and a sparse basis for them. Nothing here knows agents."""
 
 from polyabm.polyhedron.basis import Basis, find_basis
 from polyabm.polyhedron.markowitz import Inconsistent
-from polyabm.polyhedron.polyhedron import NO_TABLE, Lookup, Polyhedron, Scores
+from polyabm.polyhedron.polyhedron import NO_TABLE, Curves, Lookup, Polyhedron, Scores
+from polyabm.polyhedron.reals import MixedBasis, find_mixed_basis
 
-__all__ = ["NO_TABLE", "Basis", "Inconsistent", "Lookup", "Polyhedron", "Scores", "find_basis"]
+__all__ = [
+    "NO_TABLE",
+    "Basis",
+    "Curves",
+    "Inconsistent",
+    "Lookup",
+    "MixedBasis",
+    "Polyhedron",
+    "Scores",
+    "find_basis",
+    "find_mixed_basis",
+]

@@ -22,12 +22,14 @@ _BYTES_PER_ENTRY = 150  # by the time that the flip chain has been laid out
 class Basis:
     """The solutions are exactly `origin + columns @ z`, one for each integer vector z.
 
-    `own[j]` is the non-basic variable that equals `z[j]`, or -1 after a change of variables.
+    `own[j]` is the non-basic variable that equals `z[j]`, or -1 after a change of variables. For the last
+    `n_real` columns, z is any real number.
     """
 
     origin: np.ndarray
     columns: sparse.csc_array
     own: np.ndarray
+    n_real: int = 0
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """The solution that shares its non-basic variables with `x`."""
@@ -66,7 +68,7 @@ def _eliminate(
     return Elimination(terms, {i: int(constants[i]) for i in spans}, cost)
 
 
-def _substitute(definitions: sparse.csr_array, seeds: sparse.csr_array) -> sparse.csr_array:
+def substitute(definitions: sparse.csr_array, seeds: sparse.csr_array) -> sparse.csr_array:
     """The sum of `definitions ** k @ seeds`, which ends because no definition leads back to itself."""
     by_column, terms, size = definitions.T.tocsr(), [seeds.tocoo()], 0
     term = seeds.T.tocsr()
@@ -88,17 +90,27 @@ def find_basis(polyhedron: Polyhedron) -> Basis:
     """Solve the equalities, with the variables whose bounds meet held there. May raise `Inconsistent`."""
     n = polyhedron.n_variables
     fixed = polyhedron.lower[:n] == polyhedron.upper[:n]
-    values = np.where(fixed, polyhedron.lower[:n], 0).astype(np.int64)
-    constants = polyhedron.constants - polyhedron.equalities @ values
-    matrix = sparse.csr_array(polyhedron.equalities, dtype=np.int64, copy=True)
-    matrix.data[fixed[matrix.indices]] = 0
-    matrix.eliminate_zeros()
     rank = np.zeros(n) if polyhedron.rank is None else polyhedron.rank
     cost = np.bincount(polyhedron.forms.indices, minlength=n) + np.where(
         rank < 0, _RELUCTANCE, 1 / (1 + abs(rank))
     )
     cost = np.where(rank < 0, cost, np.minimum(cost, _RELUCTANCE - 1))
+    values = np.where(fixed, polyhedron.lower[:n], 0).astype(np.int64)
+    return solve_integers(polyhedron.equalities, polyhedron.constants, fixed, values, cost)
 
+
+def solve_integers(
+    equalities: sparse.csr_array,
+    constants: np.ndarray,
+    fixed: np.ndarray,
+    values: np.ndarray,
+    cost: np.ndarray,
+) -> Basis:
+    """The basis with the `fixed` variables at their `values`. Those of low `cost` become basic first."""
+    n, constants = len(fixed), constants - equalities @ values
+    matrix = sparse.csr_array(equalities, dtype=np.int64, copy=True)
+    matrix.data[fixed[matrix.indices]] = 0
+    matrix.eliminate_zeros()
     rows, pivots = _peel(matrix, cost)
     unsolved = (np.diff(matrix.indptr) > 0) | (constants != 0)
     unsolved[rows] = False
@@ -120,6 +132,6 @@ def find_basis(polyhedron: Polyhedron) -> Basis:
     free[pivots] = free[list(core.definitions)] = False
     own = np.flatnonzero(free)
     units = sparse.csr_array((np.ones_like(own), (own, np.arange(len(own)))), shape=(len(free), len(own)))
-    solved = _substitute(definitions, sparse.hstack([units, sparse.csr_array(values[:, None])], format="csr"))
+    solved = substitute(definitions, sparse.hstack([units, sparse.csr_array(values[:, None])], format="csr"))
     solved = solved[:n].tocsc()
     return Basis(solved[:, [len(own)]].toarray().ravel(), solved[:, : len(own)], np.where(own < n, own, -1))

@@ -8,6 +8,7 @@ so every equality is either solved, found redundant, or shown to have no integer
 import math
 from collections import defaultdict
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from sortedcontainers import SortedList
@@ -16,7 +17,8 @@ from abm_models import InputError
 from polyabm.polyhedron.lattice import shortened
 
 _CANDIDATES = 4  # of the shortest rows, and of the shortest columns (Suhl and Suhl 1990)
-Row = dict[int, int]
+Number = Any  # a Python int here, and a float where the variables are real
+Row = dict[int, Number]
 
 
 class Inconsistent(InputError):
@@ -33,11 +35,11 @@ class Elimination:
     `cost` adds to a column's count of non-zeros: those in other matrices, and any reluctance to pivot on it.
     """
 
-    def __init__(self, rows: dict[int, Row], constants: dict[int, int], cost: np.ndarray) -> None:
-        self.definitions: dict[int, tuple[int, Row]] = {}
+    def __init__(self, rows: dict[int, Row], constants: dict[int, Number], cost: np.ndarray) -> None:
+        self.definitions: dict[int, tuple[Number, Row]] = {}
         self.n_variables = len(cost)  # grows with each change of variables
         self._rows: dict[int, Row] = {}
-        self._constants: dict[int, int] = {}
+        self._constants: dict[int, Number] = {}
         self._cost = cost
         self._columns: dict[int, set[int]] = defaultdict(set)
         self._rows_by_length = SortedList()
@@ -60,30 +62,40 @@ class Elimination:
             if members:
                 self._columns_by_length.add((self._length(column), column))
 
-    def _insert(self, index: int, row: Row, constant: int) -> None:
+    def _hold(self, index: int, row: Row, constant: Number) -> None:
+        self._rows[index], self._constants[index] = row, constant
+        self._rows_by_length.add((len(row), index))
+        self._mark(index, row, True)
+
+    def _insert(self, index: int, row: Row, constant: Number) -> None:
         divisor = math.gcd(*row.values())
         if constant % divisor if divisor else constant:
             raise Inconsistent(index)
         if divisor:
-            self._rows[index] = {column: value // divisor for column, value in row.items()}
-            self._constants[index] = constant // divisor
-            self._rows_by_length.add((len(row), index))
-            self._mark(index, row, True)
+            self._hold(
+                index, {column: value // divisor for column, value in row.items()}, constant // divisor
+            )
 
-    def _remove(self, index: int) -> tuple[Row, int]:
+    def _remove(self, index: int) -> tuple[Row, Number]:
         row = self._rows.pop(index)
         self._rows_by_length.remove((len(row), index))
         self._mark(index, row, False)
         return row, self._constants.pop(index)
 
-    def _define(self, column: int, constant: int, terms: Row) -> None:
+    def _sum(self, first: Number, second: Number) -> Number:
+        return first + second
+
+    def _define(self, column: int, constant: Number, terms: Row) -> None:
         self.definitions[column] = constant, terms
         for index in sorted(self._columns[column]):
             row, total = self._remove(index)
             multiple = row.pop(column)
             for other, value in terms.items():
-                row[other] = row.get(other, 0) + multiple * value
-            self._insert(index, {k: v for k, v in row.items() if v}, total - multiple * constant)
+                row[other] = self._sum(row.get(other, 0), multiple * value)
+            self._insert(index, {k: v for k, v in row.items() if v}, self._sum(total, -multiple * constant))
+
+    def _may_pivot(self, index: int, column: int) -> bool:
+        return bool(abs(self._rows[index][column]) == 1)
 
     def _best_pivot(self, searched: int | None) -> tuple[int, int] | None:
         pairs = [(i, j) for _, i in islice(self._rows_by_length, searched) for j in self._rows[i]]
@@ -91,7 +103,7 @@ class Elimination:
         scored = [
             ((len(self._rows[i]) - 1) * (self._length(j) - 1), i, j)
             for i, j in pairs
-            if abs(self._rows[i][j]) == 1
+            if self._may_pivot(i, j)
         ]
         return min(scored)[1:] if scored else None
 

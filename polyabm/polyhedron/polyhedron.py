@@ -1,4 +1,4 @@
-"""A polyhedron with a distribution on its integer points (Tang and Malleson 2022, sections 3.1 and 4.2.1)."""
+"""A polyhedron with a distribution on its points (Tang and Malleson 2022, sections 3.1 and 4.2.1)."""
 
 from dataclasses import dataclass
 
@@ -12,8 +12,8 @@ NO_TABLE = -1
 class Lookup:
     """The part of the log-density that is not a sum of functions of linear forms.
 
-    Group g is the `width` variables from `first + g * width` on. Each adds its value times an entry of one row
-    of a table. The row is `base[g] + Σ_k stride[g, k] * clip(readings[reading[g, k]] @ x, 0, top)`.
+    Group g is the `width` variables from `first + g * width` on. Each adds its value times an entry of one
+    row of a table. The row is `base[g] + Σ_k stride[g, k] * clip(readings[reading[g, k]] @ x, 0, top)`.
     """
 
     first: int
@@ -35,12 +35,23 @@ class Scores:
 
 
 @dataclass(frozen=True, eq=False)
+class Curves:
+    """Factors of real rows: finite, straight between their knots, and level beyond them."""
+
+    starts: np.ndarray  # curve i has the knots from `starts[i]` up to `starts[i + 1]`
+    knots: np.ndarray  # increasing within each curve
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Polyhedron:
     """Integer vectors x with `equalities @ x == constants` and every row between its bounds.
 
     The rows are the n variables and then the m forms, `forms @ x`. The log-density is the sum of each row's
-    factor, `scores.table[table_start + row - lower]`, the linear term, and the lookup. Proposals use the linearly
-    factorised approximation that has `slope @ x` in place of the last two.
+    factor, `scores.table[table_start + row - lower]`, the linear term, and the lookup. Proposals use the
+    linearly factorised approximation that has `slope @ x` in place of the last two.
+
+    With `curves`, the rows are real numbers, and `table_start` is the number of each one's curve.
     """
 
     equalities: sparse.csr_array
@@ -52,8 +63,9 @@ class Polyhedron:
     slope: np.ndarray  # (n,)
     scores: Scores
     lookup: Lookup | None = None
-    # Breaks ties between pivots: variables of higher rank become basic first, and negative ones only if need be.
+    # Breaks ties between pivots: those of higher rank become basic first, and negative ones only if need be.
     rank: np.ndarray | None = None
+    curves: Curves | None = None
 
     @property
     def n_variables(self) -> int:

@@ -77,7 +77,7 @@ class Layout:
         """The matrix that takes the vector to each observation's true count."""
         entries, mask = observations.weights.tocoo(), observations.action_mask()
         cells = observations.times[entries.row] * self.n_states + entries.col
-        plain = np.flatnonzero(~mask.any(axis=1)[entries.row])
+        plain = np.flatnonzero(mask.sum(axis=1)[entries.row] == 0)
         acting, action = np.nonzero(mask[entries.row])
         chosen = np.concatenate([plain, acting])
         positions = np.concatenate([cells[plain], self.n_cells + cells[acting] * self.n_actions + action])

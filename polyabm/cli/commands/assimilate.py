@@ -115,9 +115,7 @@ def run(arguments: argparse.Namespace) -> None:
     with options.executor(arguments) as executor:
         where = {"jobs": arguments.jobs, "executor": executor, "progress": options.progress(arguments)}
         stream = _open(arguments, state, model, priors=file.priors or None, **where)
-        new = stream.unseen(observations)
-        if until is not None:
-            new = [item for item in new if known_at(item) <= until]
+        new = [item for item in stream.unseen(observations) if until is None or known_at(item) <= until]
         written: list[Any] = []
         if len(new) or stream.time is None or until not in (None, stream.time):
             _update(stream, new, until, state)
