@@ -91,6 +91,8 @@ def compile_problem(problem: Problem, solve_totals: bool) -> tuple[Compiled, Pol
     )
     layout.split(slope)[1][:] = problem.typical_log_rule
     layout.split(rank)[1][:] = problem.typical_rule  # a basic variable should be one that can often give way
+    # A free occupancy would tie the ways into its cell together, and a line could grow by only one of them.
+    layout.split(rank)[0][:] = np.inf
     layout.split(rank)[2][:] = -1
     polyhedron = Polyhedron(
         equalities=_widened(equalities, n),

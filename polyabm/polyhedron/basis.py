@@ -94,7 +94,7 @@ def find_basis(polyhedron: Polyhedron) -> Basis:
     cost = np.bincount(polyhedron.forms.indices, minlength=n) + np.where(
         rank < 0, _RELUCTANCE, 1 / (1 + abs(rank))
     )
-    cost = np.where(rank < 0, cost, np.minimum(cost, _RELUCTANCE - 1))
+    cost = np.where(rank < 0, cost, np.minimum(cost, _RELUCTANCE - 1) * np.isfinite(rank))
     values = np.where(fixed, polyhedron.lower[:n], 0).astype(np.int64)
     return solve_integers(polyhedron.equalities, polyhedron.constants, fixed, values, cost)
 

@@ -64,6 +64,7 @@ class Polyhedron:
     scores: Scores
     lookup: Lookup | None = None
     # Breaks ties between pivots: those of higher rank become basic first, and negative ones only if need be.
+    # An infinite rank goes first even at the cost of a denser basis.
     rank: np.ndarray | None = None
     curves: Curves | None = None
 
