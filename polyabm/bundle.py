@@ -161,3 +161,19 @@ def _set(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
 @extending.lower_builtin(len, _SpanType)
 def _length(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
     return cgutils.create_struct_proxy(call.args[0])(context, builder, value=arguments[0]).length
+
+
+@extending.intrinsic
+def prefetch(_: Any, span: Any, index: Any) -> Any:
+    """In a kernel: start to bring `span[index]` into the cache. An index out of range does no harm."""
+
+    def emit(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        first = cgutils.create_struct_proxy(span)(context, builder, value=arguments[0]).data
+        size, small = context.get_abi_sizeof(context.get_data_type(span.dtype)), ir.IntType(32)
+        address = builder.gep(first, [builder.mul(arguments[1], _WORD(size))])
+        kind = ir.FunctionType(ir.VoidType(), [address.type, small, small, small])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, small(0), small(3), small(1)])  # to read, keep close, as data
+        return context.get_dummy_value()
+
+    return signature(types.none, span, types.int64), emit

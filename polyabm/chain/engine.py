@@ -36,7 +36,7 @@ class Tuning:
     mixture: np.ndarray
     rule: np.ndarray  # (T, S, A) or (S, A)
     tallies: np.ndarray
-    effort: np.ndarray  # (T + 1, kinds): the chance that a sweep visits such a cell
+    effort: np.ndarray  # (T + 1, S): the chance that a sweep visits each cell
     free: np.ndarray  # the parameters, unconstrained
 
 
@@ -75,7 +75,7 @@ class Engine:
         weights = self.weights(tuning.free)
         factors = likelihood_factors(self.problem, weights, tuning.tallies)
         forest = guided(self.problem, self.forest, weights, factors, tuning.rule)
-        forest.cells["effort"][:-1] = tuning.effort[:, self.quantities.kind_of].ravel()
+        forest.cells["effort"][:-1] = tuning.effort.ravel()
         return forest
 
 

@@ -2,31 +2,31 @@
 
 Thinning grows until the slowest quantities forget themselves within a few draws, or until a draw is as costly
 as is allowed. Costs are counted in units of work, not in seconds, so that the same seed gives the same draws
-on a busy machine. A unit takes some 20 ns.
+on a busy machine. A unit takes some 25 ns.
 """
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
+from polyabm.chain.effort import refocused
 from polyabm.chain.engine import Engine, Tuning
 from polyabm.chain.segment import ChainState, Segment
 from polyabm.diagnostics import measure
 from polyabm.lineage.mover import make_mixture
-from polyabm.lineage.sweep import BRIDGE
+from polyabm.lineage.sweep import ADD_OR_REMOVE_ROOT, BRIDGE, SWAP_ROOT
 
-_RATES = {"regrow": 1.0, "regraft": 0.6, "bridge": 0.1, "cross": 0.1, "root": 2.0, "swap_root": 0.3}
+_RATES = {"regrow": 1.0, "regraft": 0.6, "bridge": 0.25, "cross": 0.1, "root": 1.2, "swap_root": 0.15}
 _MINOR_RATES = {"regrow": 0.1, "regraft": 0.02, "bridge": 0.02, "cross": 0.01}
 _LEAST_WORK, _MOST_WORK = 15_000, 4_500_000  # for one draw
 _CYCLE_WORK = 1_500_000  # of the sweeps between runs of flips
 _BLOCK_VISITS = 150
 _FLIP_SHARES = (0.05, 0.85)
 _PERIODS = (1, 2, 5, 10)
-_WANTED_ESS = 0.28  # for each draw, of the slowest quantities; short stages overestimate it
-_LEAST_EFFORT = 0.12
-_STAGE_DRAWS, _LAST_DRAWS, _MOST_STAGES, _MOST_AT_LIMIT = 50, 60, 14, 2
+_WANTED_ESS = 0.28  # for each draw, of the slowest quantities
+_DOUBTED_ESS = 0.2  # a stage's estimate is noisy, so the last one may still overrule the one before
+_STAGE_DRAWS, _LAST_DRAWS, _MOST_STAGES, _MOST_AT_LIMIT = 50, 60, 14, 3
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def first_tuning(engine: Engine, states: list[ChainState], thin: int | None) -> 
         mixture=_base_mixture(engine),
         rule=problem.typical_rule,
         tallies=problem.tallies.forms @ counts,
-        effort=np.ones((problem.layout.steps + 1, engine.quantities.n_kinds)),
+        effort=np.ones((problem.layout.steps + 1, problem.layout.n_states), dtype=np.float32),
         free=engine.unknowns.free(engine.first_values),
     )
     return tuning, Progress(thin)
@@ -94,14 +94,13 @@ def _slowest_ess(segments: list[Segment]) -> float:
     return min((float(np.nanquantile(s, 0.1)) for s in shares if np.isfinite(s).any()), default=1.0)
 
 
-def _refocused(effort: np.ndarray, segments: list[Segment]) -> np.ndarray:
-    """Shift effort towards the times and kinds whose populations mix slowly."""
-    shares = _effective_shares(segments, "population")
-    if not np.isfinite(shares).any():
-        return effort
-    slowness = -np.log(np.clip(np.nan_to_num(shares, nan=np.nanmedian(shares)), 0.01, 1))
-    effort = effort * np.exp(0.6 * gaussian_filter1d(slowness, len(effort) / 7, axis=0, mode="nearest"))
-    return np.maximum(effort / effort.max(), _LEAST_EFFORT)
+def _refocus(
+    engine: Engine, tuning: Tuning, segments: list[Segment], n_draws: int
+) -> tuple[np.ndarray, float]:
+    """A new effort, and the work of a sweep under it as a share of that under the old one."""
+    means = np.stack([segment.draws["sums"][..., 0] for segment in segments]) / n_draws
+    effort = refocused(engine.problem, tuning.effort, means)
+    return effort, float((np.sum(effort * means) + 1) / (np.sum(tuning.effort * means) + 1))
 
 
 def _retuned_moves(engine: Engine, tuning: Tuning, total: dict[str, np.ndarray], n_draws: int) -> Tuning:
@@ -111,6 +110,9 @@ def _retuned_moves(engine: Engine, tuning: Tuning, total: dict[str, np.ndarray],
     scale = np.clip((total["accepted"] + 1) / (total["proposed"] + 1) / 0.1, 0.1, 1)
     mixture["rate"] *= scale
     mixture["minor_rate"] *= scale
+    if len(problem.sources.cells):  # roots keep pace with the agents around them
+        pace = np.average(tuning.effort.ravel()[problem.sources.cells], weights=problem.sources.mean + 1e-9)
+        mixture["rate"][[ADD_OR_REMOVE_ROOT, SWAP_ROOT]] *= pace
     rule = (0.8 * seen + 0.2 * problem.typical_rule).astype(np.float32)
     return replace(tuning, mixture=mixture, rule=rule, tallies=total["tallies"] / n_draws)
 
@@ -127,14 +129,16 @@ def _flip_share(engine: Engine, total: dict[str, np.ndarray]) -> float:
 
 
 def _next_thin(progress: Progress, ess: float, unit_work: float, given: int | None) -> Progress:
-    if given is not None or progress.settled:
+    if given is not None or (progress.settled and ess >= _DOUBTED_ESS):
         return replace(progress, settled=True)
     least, most = math.ceil(_LEAST_WORK / unit_work), max(1, round(_MOST_WORK / unit_work))
     if progress.stage == 0:  # the chains were still leaving their starts, so the estimate says little
         return replace(progress, thin=min(max(progress.thin, least), most))
     wanted = progress.thin if ess >= _WANTED_ESS else math.ceil(progress.thin * min(_WANTED_ESS / ess, 3))
     at_limit = progress.stages_at_limit + (progress.thin >= 0.7 * most)
-    settled = ess >= _WANTED_ESS or at_limit >= _MOST_AT_LIMIT or progress.stage >= _MOST_STAGES
+    settled = (
+        progress.settled or ess >= _WANTED_ESS or at_limit >= _MOST_AT_LIMIT or progress.stage >= _MOST_STAGES
+    )
     return replace(progress, thin=min(wanted, most), stages_at_limit=at_limit, settled=settled)
 
 
@@ -172,10 +176,13 @@ def after_stage(
             total["lineage_work"] / (n_draws * tuning.cycles * tuning.sweeps),
             _flip_share(engine, total),
         )
+        costly = progress.thin * sweep_work > _MOST_WORK / 10 and thin is None and not progress.settled
+        if costly and progress.stage > 0 and ess < _WANTED_ESS and len(segments) > 1:
+            effort, ratio = _refocus(engine, tuning, segments, stage_draws)
+            tuning, sweep_work = replace(tuning, effort=effort), sweep_work * ratio
+            progress = replace(progress, thin=math.ceil(progress.thin / ratio))
         progress = _next_thin(progress, ess, sweep_work / (1 - share), thin)
         tuning = _retuned_moves(engine, tuning, total, n_draws)
-        if progress.thin > 3 and progress.thin * sweep_work > _MOST_WORK / 10 and not progress.settled:
-            tuning = replace(tuning, effort=_refocused(tuning.effort, segments))
         tuning = _schedule(engine, tuning, progress.thin, sweep_work, block_work, share)
     else:
         progress = _next_thin(progress, ess, block_work / tuning.visits, thin)

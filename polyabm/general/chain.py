@@ -1,8 +1,7 @@
 """One chain, for a number of draws.
 
 The flip chain is reversible for the density that the curves give. So a run of flips is a proposal for the
-exact density, accepted with the ratio of exact to approximate at its two ends (Liu's surrogate transition
-method, Monte Carlo Strategies in Scientific Computing, 2001, section 9.4).
+exact density, accepted with the ratio of exact to approximate at its two ends.
 """
 
 import copy

@@ -15,6 +15,7 @@ import math
 import numpy as np
 
 from abm_models.support.jit import kernel
+from polyabm.bundle import prefetch
 from polyabm.lineage.arrays import NO_ACTION, NO_SOURCE, NOBODY, ORPHAN, ROOT, Forest
 from polyabm.lineage.edits import is_pinned, kill, set_action, set_parent, spawn
 from polyabm.lineage.subtrees import (
@@ -136,6 +137,15 @@ def _root_weight(f: Forest, c: int) -> float:
 
 
 @kernel(inner=True, inline=True)
+def _look_back(f: Forest, parent: int, time: int, state: int) -> None:
+    """Fetch what the next step of a line will read if it goes to this parent."""
+    prefetch(f.cells, parent)
+    prefetch(f.siblings, (time - 1) * f.n_entries + f.states[state].entries)
+    prefetch(f.alpha, parent - f.n_states)
+    prefetch(f.spots, parent - f.n_states)
+
+
+@kernel(inner=True, inline=True)
 def _weigh_origins(f: Forest, c: int, stop: float) -> tuple[int, float]:
     """Weigh being a root, then for each entry a new parent and any host. Returns the number and sum."""
     cell = f.cells[c]
@@ -144,6 +154,7 @@ def _weigh_origins(f: Forest, c: int, stop: float) -> tuple[int, float]:
     if cell.time > 0:
         for entry in range(f.states[cell.state].entries, f.states[cell.state + 1].entries):
             parent = parent_cell(f, c, entry)
+            _look_back(f, parent, cell.time - 1, f.entries[entry].parent)
             fresh, hosted = entry_weight(f, cell.time - 1, parent, entry) * f.alpha[parent] * (1 - stop), 0.0
             host = f.spots[parent].first
             while host != NOBODY:

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from abm_models.support.jit import kernel
+from polyabm.bundle import prefetch
 from polyabm.lineage.arrays import NO_ACTION, NOBODY, Forest
 from polyabm.lineage.edits import kill, set_action, spawn
 
@@ -83,6 +84,17 @@ def spawn_children(f: Forest, index: int, but_entry: int) -> None:
             push(f, spawn(f, next_time + f.children[i].state, index))
 
 
+@kernel(inner=True, inline=True)
+def _look_ahead(f: Forest, c: int) -> None:
+    """Waiting for memory is most of the cost of a new cell, so fetch all that a child might enter."""
+    cell = f.cells[c]
+    first, next_time = cell.state * f.n_actions, (cell.time + 1) * f.n_states
+    for i in range(f.acts[first].children, f.acts[first + f.n_actions].children):
+        prefetch(f.cells, next_time + f.children[i].state)
+        prefetch(f.spots, next_time + f.children[i].state)
+        prefetch(f.reach, (next_time + f.children[i].state) * f.n_actions)
+
+
 @kernel(inner=True)
 def grow(f: Forest, rng: np.random.Generator, head: int, end_time: int) -> int:
     """Let the queued agents from `head` on act, up to `end_time`. Returns the new head."""
@@ -92,6 +104,7 @@ def grow(f: Forest, rng: np.random.Generator, head: int, end_time: int) -> int:
         c = f.nodes[index].cell
         if f.cells[c].time >= end_time:
             break
+        _look_ahead(f, c)
         total = 0.0
         for action in range(f.n_actions):
             f.options[action] = action_weight(f, c, action)

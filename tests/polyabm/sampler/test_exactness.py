@@ -11,10 +11,13 @@ from tests.polyabm.sampler.problems import CASES, LEFT_CAT, Case, Ring, truth
 
 # Short runs with a set thinning; test_runs.py covers the automatic warm-up.
 SETTINGS = {"auto": {"thin": 4, "draws": 1000}, "flips": {"thin": 150, "draws": 1000}}
+# Only flips cross this one's barriers, so it needs about the thinning that warm-up would choose.
+BARRED = CASES["two sensors, Fermionic"]
 
 
 def run(case, moves):
-    return case.sample(moves=moves, warmup=30, keep_trajectories=True, **SETTINGS[moves])
+    settings = SETTINGS[moves] | ({"thin": 150} if case is BARRED else {})
+    return case.sample(moves=moves, warmup=30, keep_trajectories=True, **settings)
 
 
 def test_the_enumeration_gives_the_papers_example_as_worked_by_hand():

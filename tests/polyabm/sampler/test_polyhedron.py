@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import gammaln
 
+from abm_models import Observations, PredatorPrey
+from polyabm.chain.engine import build_engine
 from polyabm.compiler import compile_problem
 from polyabm.flips.density import assess
 from polyabm.flips.proposals import weigh_block
@@ -124,3 +126,13 @@ def test_a_forests_running_counts_equal_those_of_a_fresh_one(case):
         assert np.array_equal(mover.forest.readings, fresh.forest.readings)
         assert np.array_equal(mover.forest.tallies, fresh.forest.tallies)
         assert np.array_equal(mover.forest.spots["row"], fresh.forest.spots["row"])
+
+
+def test_one_flip_can_extend_a_line_by_any_action():
+    """A basis that cannot do this is still correct, but flips mix some thirty times more slowly."""
+    engine = build_engine(PredatorPrey(size=4), Observations(PredatorPrey(size=4), []), 3, local=False)
+    free = np.zeros(engine.space.basis.columns.shape[0], dtype=bool)
+    free[engine.space.basis.own] = True
+    occupancy, events, _ = engine.problem.layout.split(free)
+    assert not occupancy.any()
+    assert events.any(axis=(0, 1)).tolist() == [name != "die" for name in engine.problem.structure.actions]
