@@ -1,9 +1,9 @@
 """Updating the parameters given a trajectory, from its sufficient statistics.
 
 These are how often each entry of the rule's table was used, the roots, and the tallies. A short random walk
-runs on the parts of the density that the parameters were seen to change. Its end point is then accepted or
-rejected by whatever was left out, so the update is exact even if that judgement was wrong. In warm-up the
-walk's covariance adapts by robust adaptive Metropolis (Vihola 2012).
+runs on the parts of the density that the parameters were seen to change, with interpolated priors. Its end
+point is then accepted or rejected by whatever was left out, so the update is exact even if that judgement was
+wrong. In warm-up the walk's covariance adapts by robust adaptive Metropolis (Vihola 2012).
 """
 
 import contextlib
@@ -123,8 +123,7 @@ class ParameterWalk:
         """Move the parameters. Returns the new weights if they did move."""
         sufficient = Sufficient(problem, counts)
 
-        def log_density(free: np.ndarray, parts: Sequence[str], with_prior: bool = True) -> float:
-            prior = unknowns.log_prior(free) if with_prior else 0.0
+        def log_density(free: np.ndarray, parts: Sequence[str], prior: float) -> float:
             try:
                 return prior if prior == -np.inf else prior + sufficient.log_density(setting_at(free), parts)
             except ValueError:
@@ -133,11 +132,15 @@ class ParameterWalk:
         def setting_at(free: np.ndarray) -> Setting:
             return unknowns.setting(unknowns.values(free))
 
-        free, level = self.free, log_density(self.free, parts)
+        def left_out(free: np.ndarray) -> float:
+            error = unknowns.log_prior(free) - unknowns.rough_log_prior(free)
+            return log_density(free, [part for part in PARTS if part not in parts], error)
+
+        free, level = self.free, log_density(self.free, parts, unknowns.rough_log_prior(self.free))
         for _ in range(2 + 3 * len(free)):
             normal = rng.standard_normal(len(free))
             proposal = free + self.factor @ normal
-            proposed = log_density(proposal, parts)
+            proposed = log_density(proposal, parts, unknowns.rough_log_prior(proposal))
             acceptance = float(np.exp(min(proposed - level, 0)))
             if rng.random() < acceptance:
                 free, level = proposal, proposed
@@ -145,10 +148,7 @@ class ParameterWalk:
                 self._adapt(normal, acceptance)
         if free is self.free or (weights := weights_at(problem, unknowns, setting_at(free))) is None:
             return None
-        left_out = [p for p in PARTS if p not in parts]
-        if np.log(rng.random()) >= log_density(free, left_out, False) - log_density(
-            self.free, left_out, False
-        ):
+        if not np.log(rng.random()) < left_out(free) - left_out(self.free):
             return None
         if not sufficient.agrees_with(setting_at(free), weights.rule):
             raise changes_shape(

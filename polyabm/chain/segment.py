@@ -104,10 +104,10 @@ class Chain:
         """Move on by one draw. Within a period, given the draw's number, the forest stays planted."""
         engine, period = self.engine, self.tuning.period
         replant, flip = (True, True) if draw is None else (draw % period == 0, (draw + 1) % period == 0)
-        for _ in range(self.tuning.cycles):
+        for cycle in range(self.tuning.cycles):
             before = self._occupancy()
             if self.lineage:
-                self._sweep(self.lineage, replant)
+                self._sweep(self.lineage, self._flips_loaded if cycle else replant)
             between = self._occupancy()
             if flip:
                 self._flip()

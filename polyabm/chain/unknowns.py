@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from abm_models import InputError, Model, ModelError, Observations
 from abm_models.structure import action_probabilities, structure_of
@@ -14,6 +15,14 @@ from polyabm.problem.sources import gather_sources, sources_by_time
 
 _PROBE_QUANTILES = (0.02, 0.3, 0.7, 0.98)
 _JOINT_PROBES = 4
+
+
+def _tabulated(prior: Any, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+    """Points on the unconstrained scale that cover nearly all of a prior, and its log-density there."""
+    with np.errstate(all="ignore"):
+        free = transform.unconstrain(prior.ppf(expit(np.linspace(-11, 11, 221))))
+        free = np.unique(np.clip(np.nan_to_num(free), -1e100, 1e100))
+        return free, prior.logpdf(transform.constrain(free)) + transform.log_jacobian(free)
 
 
 class Unknowns:
@@ -41,6 +50,7 @@ class Unknowns:
                 )
         self._named = observations.parameters(model, dict.fromkeys(self.names, np.nan))
         self._check_noise_priors(observations)
+        self._curves = [_tabulated(*pair) for pair in zip(self.priors.values(), self.transforms, strict=True)]
 
     def _check_noise_priors(self, observations: Observations) -> None:
         for noise in {item.noise for item in observations}:
@@ -69,6 +79,11 @@ class Unknowns:
                 return -np.inf
             total += prior.logpdf(value) + transform.log_jacobian(u)
         return float(total)
+
+    def rough_log_prior(self, free: np.ndarray) -> float:
+        """`log_prior`, interpolated where that is safe. A call to SciPy costs as much as one to the model."""
+        total = sum(np.interp(u, *curve, np.nan, np.nan) for u, curve in zip(free, self._curves, strict=True))
+        return float(total) if np.isfinite(total) else self.log_prior(free)
 
     def setting(self, values: np.ndarray) -> Setting:
         """The model, and the observations' parameters, at these values."""

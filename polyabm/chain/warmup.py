@@ -149,7 +149,7 @@ def _schedule(
     handover = engine.problem.layout.size / 4  # the work of passing the state to the flips and back
     work = sweep_work / (1 - flip_share)
     # With unknown parameters, most of the point of thinning is to update them more often.
-    longest = 3 * _LEAST_WORK + 2 * work if len(engine.unknowns) else max(_CYCLE_WORK, 10 * handover)
+    longest = 3 * _LEAST_WORK + 4 * work if len(engine.unknowns) else max(_CYCLE_WORK, 10 * handover)
     cycles = min(thin, math.ceil(thin * work / longest))
     sweeps, period = math.ceil(thin / cycles), 1
     if cycles == 1:

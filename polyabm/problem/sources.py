@@ -42,7 +42,8 @@ class Sources:
 
 def sources_by_time(model: Model, space: StateSpace, steps: int) -> dict[int, Source]:
     """The start and the arrivals, for the times that have any."""
-    found = {time: source_of(model, space, time) for time in range(steps + 1)}
+    last = 0 if type(model).arrivals is Model.arrivals else steps
+    found = {time: source_of(model, space, time) for time in range(last + 1)}
     return {time: source for time, source in found.items() if source is not None}
 
 
