@@ -1,20 +1,22 @@
 """Updating the parameters given a trajectory, from its sufficient statistics.
 
-These are how often each entry of the rule's table was used, the roots, and the tallies. A short random walk
-runs on the parts of the density that the parameters were seen to change, with interpolated priors. Its end
-point is then accepted or rejected by whatever was left out, so the update is exact even if that judgement was
-wrong. In warm-up the walk's covariance adapts by robust adaptive Metropolis (Vihola 2012).
+These are how often each entry of the rule's table was used, the roots, and the tallies. A reflection, or a
+short random walk, runs on the parts of the density that the parameters were seen to change, with interpolated
+priors. Its end point is then accepted or rejected by whatever was left out, so the update is exact even if
+that judgement was wrong. In warm-up the walk's covariance adapts by robust adaptive Metropolis (Vihola 2012).
 """
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import xlogy
 
 from abm_models.starts import Source
 from abm_models.structure import action_probabilities
+from polyabm.chain.reflection import reflect
 from polyabm.chain.unknowns import Unknowns, changes_shape, same_structure
 from polyabm.problem import Problem, Weights
 from polyabm.problem.problem import Setting
@@ -22,7 +24,10 @@ from polyabm.problem.sources import gather_sources, sources_by_time
 from polyabm.problem.tallies import NO_TABLE
 
 PARTS = ("rule", "sources", "likelihood")
+Density = Callable[[np.ndarray], float]
 _ACCEPTANCE = 0.3
+_WALKS = 0.1  # the least share of updates that walk; the others reflect
+_FEW_ACTIONS = 50
 _DISPERSAL = 50.0  # how far, in log-density, a chain's first parameters may fall below the reference
 
 
@@ -63,12 +68,13 @@ class Sufficient:
     def __init__(self, problem: Problem, counts: np.ndarray) -> None:
         self._problem, table, tallies = problem, problem.table, problem.tallies
         occupancy, events, self._roots = problem.layout.split(counts)
-        times, self._states = np.nonzero(occupancy[:-1])
+        times, self._states = np.divmod(np.flatnonzero(occupancy[:-1] != 0), occupancy.shape[1])
         self._sensed = table.clipped(self._states, problem.structure.sense(occupancy, times, self._states))
         self._rows = table.rows_of(self._states, self._sensed)
         self._used, position = np.unique(self._rows, return_inverse=True)
-        self._uses = np.zeros((len(self._used), problem.layout.n_actions))
-        np.add.at(self._uses, position, events[times, self._states])
+        taken = events[times, self._states].T
+        self._uses = np.stack([np.bincount(position, each, len(self._used)) for each in taken], axis=1)
+        self.n_actions = int(self._uses.sum())
         values = tallies.forms @ counts[: problem.layout.size]
         starts = np.cumsum([0, *tallies.lengths])
         self._tallied = [
@@ -97,6 +103,10 @@ class Sufficient:
         return bool(np.allclose(actual, rule[self._rows], rtol=1e-9, atol=0))
 
 
+def _along(log_density: Density, origin: np.ndarray, axis: np.ndarray, distance: float) -> float:
+    return log_density(origin + distance * axis)
+
+
 @dataclass(eq=False)
 class ParameterWalk:
     """One chain's parameters, on the unconstrained scale, with the Cholesky factor of its proposal."""
@@ -110,6 +120,27 @@ class ParameterWalk:
         rate = min(1.0, len(normal) * self.n_adapted**-0.55) * (acceptance - _ACCEPTANCE)
         stretch = np.eye(len(normal)) + rate * np.outer(normal, normal) / (normal @ normal)
         self.factor = np.linalg.cholesky(self.factor @ stretch @ self.factor.T)
+
+    def _walk(self, log_density: Density, rng: np.random.Generator, adapt: bool) -> np.ndarray:
+        free, level = self.free, log_density(self.free)
+        for _ in range(2 + 3 * len(free)):
+            normal = rng.standard_normal(len(free))
+            proposal = free + self.factor @ normal
+            proposed = log_density(proposal)
+            acceptance = float(np.exp(min(proposed - level, 0)))
+            if rng.random() < acceptance:
+                free, level = proposal, proposed
+            if adapt:
+                self._adapt(normal, acceptance)
+        return free
+
+    def _reflect(self, log_density: Density, rng: np.random.Generator) -> np.ndarray:
+        """Reflect along each of the walk's axes. A random order makes the whole reversible."""
+        free, level = self.free, log_density(self.free)
+        for axis in rng.permutation(self.factor.T):
+            jump, level = reflect(partial(_along, log_density, free, axis), level, rng)
+            free = free + jump * axis if jump else free
+        return free
 
     def update(
         self,
@@ -136,16 +167,12 @@ class ParameterWalk:
             error = unknowns.log_prior(free) - unknowns.rough_log_prior(free)
             return log_density(free, [part for part in PARTS if part not in parts], error)
 
-        free, level = self.free, log_density(self.free, parts, unknowns.rough_log_prior(self.free))
-        for _ in range(2 + 3 * len(free)):
-            normal = rng.standard_normal(len(free))
-            proposal = free + self.factor @ normal
-            proposed = log_density(proposal, parts, unknowns.rough_log_prior(proposal))
-            acceptance = float(np.exp(min(proposed - level, 0)))
-            if rng.random() < acceptance:
-                free, level = proposal, proposed
-            if adapt:
-                self._adapt(normal, acceptance)
+        def rough(free: np.ndarray) -> float:
+            return log_density(free, parts, unknowns.rough_log_prior(free))
+
+        # Reflections keep the density level, so they pay only where the trajectory pins the parameters.
+        walking = rng.random() < (0.5 if adapt else _WALKS) + _FEW_ACTIONS / (1 + sufficient.n_actions)
+        free = self._walk(rough, rng, adapt) if walking else self._reflect(rough, rng)
         if free is self.free or (weights := weights_at(problem, unknowns, setting_at(free))) is None:
             return None
         if not np.log(rng.random()) < left_out(free) - left_out(self.free):

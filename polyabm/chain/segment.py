@@ -65,13 +65,14 @@ class Chain:
         self.lineage = LineageMover(engine.problem, forest, tuning.mixture) if engine.local else None
         self.counts = state.dense(engine.problem.layout.size)
         self._flips_loaded = False
+        self._unscored: Weights | None = None  # weights that the flips have yet to hear of
         self.n_blocks = 0
         self.changed = np.zeros(2)  # cells whose occupancy the lineage moves, and the flips, have changed
         if len(engine.unknowns):
             self._set_weights(engine.weights(self.walk.free))
 
     def _set_weights(self, weights: Weights) -> None:
-        self.flips.set_scores(self.engine.compiled.scores(weights))
+        self._unscored = weights
         if self.lineage:
             set_weights(self.lineage.forest, weights)
 
@@ -87,6 +88,9 @@ class Chain:
         if n_blocks == 0:
             return
         self.n_blocks += n_blocks
+        if self._unscored:
+            self.flips.set_scores(self.engine.compiled.scores(self._unscored))
+            self._unscored = None
         if not self._flips_loaded:
             self.flips.load(self.engine.compiled.point(self.counts))
         for _ in range(n_blocks):

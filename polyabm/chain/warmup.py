@@ -128,7 +128,9 @@ def _flip_share(engine: Engine, total: dict[str, np.ndarray]) -> float:
     return float(np.clip(by_flips / (by_lineage + by_flips), least, _FLIP_SHARES[1]))
 
 
-def _next_thin(progress: Progress, ess: float, unit_work: float, given: int | None) -> Progress:
+def _next_thin(
+    progress: Progress, ess: float, unit_work: float, given: int | None, focusing: bool
+) -> Progress:
     if given is not None or (progress.settled and ess >= _DOUBTED_ESS):
         return replace(progress, settled=True)
     least, most = math.ceil(_LEAST_WORK / unit_work), max(1, round(_MOST_WORK / unit_work))
@@ -137,7 +139,10 @@ def _next_thin(progress: Progress, ess: float, unit_work: float, given: int | No
     wanted = progress.thin if ess >= _WANTED_ESS else math.ceil(progress.thin * min(_WANTED_ESS / ess, 3))
     at_limit = progress.stages_at_limit + (progress.thin >= 0.7 * most)
     settled = (
-        progress.settled or ess >= _WANTED_ESS or at_limit >= _MOST_AT_LIMIT or progress.stage >= _MOST_STAGES
+        progress.settled
+        or ess >= _WANTED_ESS
+        or at_limit >= (_MOST_AT_LIMIT if focusing else 1)
+        or progress.stage >= _MOST_STAGES
     )
     return replace(progress, thin=min(wanted, most), stages_at_limit=at_limit, settled=settled)
 
@@ -149,7 +154,7 @@ def _schedule(
     handover = engine.problem.layout.size / 4  # the work of passing the state to the flips and back
     work = sweep_work / (1 - flip_share)
     # With unknown parameters, most of the point of thinning is to update them more often.
-    longest = 3 * _LEAST_WORK + 4 * work if len(engine.unknowns) else max(_CYCLE_WORK, 10 * handover)
+    longest = 3 * _LEAST_WORK + 3 * work if len(engine.unknowns) else max(_CYCLE_WORK, 10 * handover)
     cycles = min(thin, math.ceil(thin * work / longest))
     sweeps, period = math.ceil(thin / cycles), 1
     if cycles == 1:
@@ -177,15 +182,17 @@ def after_stage(
             _flip_share(engine, total),
         )
         costly = progress.thin * sweep_work > _MOST_WORK / 10 and thin is None and not progress.settled
-        if costly and progress.stage > 0 and ess < _WANTED_ESS and len(segments) > 1:
+        # Chains whose parameters differ disagree everywhere, which says nothing of where the knots are.
+        focusing = costly and len(segments) > 1 and not len(engine.unknowns)
+        if focusing and progress.stage > 0 and ess < _WANTED_ESS:
             effort, ratio = _refocus(engine, tuning, segments, stage_draws)
             tuning, sweep_work = replace(tuning, effort=effort), sweep_work * ratio
             progress = replace(progress, thin=math.ceil(progress.thin / ratio))
-        progress = _next_thin(progress, ess, sweep_work / (1 - share), thin)
+        progress = _next_thin(progress, ess, sweep_work / (1 - share), thin, focusing)
         tuning = _retuned_moves(engine, tuning, total, n_draws)
         tuning = _schedule(engine, tuning, progress.thin, sweep_work, block_work, share)
     else:
-        progress = _next_thin(progress, ess, block_work / tuning.visits, thin)
+        progress = _next_thin(progress, ess, block_work / tuning.visits, thin, False)
         cycles = math.ceil(progress.thin / 5000) if len(engine.unknowns) else 1
         tuning = replace(tuning, cycles=cycles, visits=math.ceil(progress.thin / cycles))
     if len(engine.unknowns):

@@ -10,6 +10,8 @@ from scipy import stats
 import abm_models as abm
 from abm_models import InputError, ModelError, Observation
 from abm_models.support.parameters import with_parameters
+from polyabm.chain import parameters
+from polyabm.chain.reflection import reflect
 from polyabm.diagnostics import measure
 from tests.polyabm.sampler.enumeration import Exact, discrepancies
 from tests.polyabm.sampler.problems import Case, Contagion, Ring
@@ -153,3 +155,30 @@ def test_a_detection_needs_a_legal_prior_or_a_value():
         Case(Ring(), NAMED, 2).sample(priors={"rho": stats.norm(0.5, 0.1)})
     with pytest.raises(InputError, match="name the parameter 'rho'"):
         Case(Ring(), NAMED, 2).sample()
+
+
+@pytest.mark.parametrize("problem", ["rule", "Poisson start", "partly refused"])
+def test_reflections_keep_the_joint_posterior(problem, monkeypatch):
+    """These trajectories are so short that they would otherwise get only walks."""
+    monkeypatch.setattr(parameters, "_FEW_ACTIONS", 0)
+    monkeypatch.setattr(parameters, "_WALKS", 0.4)
+    case, name, prior, knots = PROBLEMS[problem]
+    first, joint, moments = quadrature(case, name, prior, knots)
+    posterior = case.sample(priors={name: prior}, warmup=60, thin=3, draws=1500, keep_trajectories=True)
+    assert errors(posterior, first, name, moments).max() < 4
+    assert not discrepancies(joint, first.vectors(posterior))
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.norm(3, 0.7), stats.gamma(1.5), stats.dgamma(3, scale=0.5)],
+    ids=["normal", "skewed", "two peaks"],
+)
+def test_a_reflection_keeps_its_law(law):
+    rng = np.random.default_rng(1)
+    before = law.rvs(1500, random_state=rng)
+    after = [x + reflect(lambda t, x=x: float(law.logpdf(x + t)), law.logpdf(x), rng)[0] for x in before]
+    assert np.mean(after != before) > 0.3
+    change = (np.array(after)[:, None] < law.ppf([0.1, 0.3, 0.5, 0.8])) * 1.0
+    change -= before[:, None] < law.ppf([0.1, 0.3, 0.5, 0.8])
+    assert np.all(np.abs(change.mean(axis=0)) < 4 * change.std(axis=0) / np.sqrt(len(change)))
