@@ -41,9 +41,8 @@ def _mend_chain(
         if held:
             hold_flips(space, problem.layout, counts)
         mover.load(counts, rng)
-        best, violation = mend(
-            problem, mover, rng, math.inf
-        )  # a deadline would make draws depend on the clock
+        # A deadline would make the draws depend on the clock.
+        best, violation = mend(problem, mover, rng, math.inf)
         if violation:
             best, violation = anneal(space, engine.compiled.point(best), rng, math.inf)
         fits[particle] = violation == 0

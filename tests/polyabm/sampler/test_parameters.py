@@ -171,7 +171,7 @@ def test_reflections_keep_the_joint_posterior(problem, monkeypatch):
 
 @pytest.mark.parametrize(
     "law",
-    [stats.norm(3, 0.7), stats.gamma(1.5), stats.dgamma(3, scale=0.5)],
+    [stats.norm(3, 0.7), stats.loggamma(1.5), stats.dgamma(3, scale=0.5)],
     ids=["normal", "skewed", "two peaks"],
 )
 def test_a_reflection_keeps_its_law(law):
