@@ -72,7 +72,7 @@ def drift(engine, n_proposals, seed):
 
 if __name__ == "__main__":
     parser = problems.parser(__doc__)
-    parser.add_argument("--draws", type=int, default=1000, help="for each of two chains")
+    parser.add_argument("--draws", type=int, default=600, help="for each of two chains")
     parser.add_argument("--drift", type=float, default=1e7, help="the proposals before the check of drift")
     arguments = parser.parse_args()
     problem = problems.load(arguments.data, "paper32")

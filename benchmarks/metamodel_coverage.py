@@ -92,7 +92,7 @@ def volatility_filter(data, persistence, scale, n_particles, rng):
     return increments
 
 
-def volatility(rng, runs=1000):
+def volatility(rng, runs=400):
     """Stochastic volatility with 500 returns: the paper's designs of 100 points, then `calibrate` on both."""
     model = StochasticVolatility()
     data = model.simulate(499, rng)

@@ -89,7 +89,7 @@ if __name__ == "__main__":
     parser = problems.parser(__doc__)
     parser.add_argument("--part", nargs="+", choices=parts, default=list(parts))
     parser.add_argument(
-        "--flip-draws", type=int, default=1000, help="for each of the flip sampler's two chains"
+        "--flip-draws", type=int, default=600, help="for each of the flip sampler's two chains"
     )
     arguments = parser.parse_args()
     for name in arguments.part:

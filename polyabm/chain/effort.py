@@ -11,7 +11,9 @@ from scipy import sparse
 from polyabm.problem import Problem
 
 _NEAR, _WIDE = 5, 8  # steps of smoothing: for the occupancy, and then for its variance
-_RATE = 0.7  # the share of the way to equal slowness everywhere that one stage goes
+# Effort in proportion to the root of a place's difficulty would suit totals best. Knots that no chain has yet
+# left look easier than they are, so these powers of the old effort and of the slowness go somewhat further.
+_MEMORY, _RATE = 0.75, 0.65
 _LEAST_SHARE = 0.6  # of the median effort
 _WIDEST_RANGE = 30.0
 _TOP = 0.99  # the share of agents whose effort is below 1
@@ -59,7 +61,7 @@ def refocused(problem: Problem, effort: np.ndarray, means: np.ndarray) -> np.nda
         return float(np.quantile(values, share, weights=density, method="inverted_cdf"))
 
     slowness = variance / (typical + 0.05 * quantile(typical, 0.5))
-    wanted = effort.T * np.maximum(slowness, 0.01 * np.average(slowness, weights=density)) ** _RATE
+    wanted = effort.T**_MEMORY * np.maximum(slowness, 0.01 * np.average(slowness, weights=density)) ** _RATE
     wanted = _lent_to_the_sensed(problem, wanted)
     median = quantile(wanted, 0.5)
     top = min(quantile(wanted, _TOP), _WIDEST_RANGE * median)

@@ -181,10 +181,10 @@ def after_stage(
             total["lineage_work"] / (n_draws * tuning.cycles * tuning.sweeps),
             _flip_share(engine, total),
         )
-        costly = progress.thin * sweep_work > _MOST_WORK / 10 and thin is None and not progress.settled
-        # Chains whose parameters differ disagree everywhere, which says nothing of where the knots are.
+        costly = progress.thin * sweep_work > _MOST_WORK / 2 and thin is None and not progress.settled
+        # The signs of knots are noisy, so they are a last resort; and differing parameters drown them.
         focusing = costly and len(segments) > 1 and not len(engine.unknowns)
-        if focusing and progress.stage > 0 and ess < _WANTED_ESS:
+        if focusing and progress.stage > 0 and ess < _DOUBTED_ESS:
             effort, ratio = _refocus(engine, tuning, segments, stage_draws)
             tuning, sweep_work = replace(tuning, effort=effort), sweep_work * ratio
             progress = replace(progress, thin=math.ceil(progress.thin / ratio))
