@@ -22,6 +22,7 @@ _MINOR_RATES = {"regrow": 0.1, "regraft": 0.02, "bridge": 0.02, "cross": 0.01}
 _LEAST_WORK, _MOST_WORK = 15_000, 4_500_000  # for one draw
 _CYCLE_WORK = 1_500_000  # of the sweeps between runs of flips
 _BLOCK_VISITS = 150
+_VISIT_WORK = 300  # typical, excursions included
 _FLIP_SHARES = (0.05, 0.85)
 _PERIODS = (1, 2, 5, 10)
 _WANTED_ESS = 0.28  # for each draw, of the slowest quantities
@@ -123,6 +124,8 @@ def _flip_share(engine: Engine, total: dict[str, np.ndarray]) -> float:
     That count says nothing of the barriers that only flips cross, so they get more where they can afford it.
     """
     least = max(_FLIP_SHARES[0], 0.45 * math.sqrt(engine.block_size / max(engine.space.n_columns, 1)))
+    if not total["blocks"]:
+        return least
     work = np.array([total["lineage_work"], total["flip_work"]])
     by_lineage, by_flips = (total["changed"] + 1) / (work + 1)
     return float(np.clip(by_flips / (by_lineage + by_flips), least, _FLIP_SHARES[1]))
@@ -137,6 +140,8 @@ def _next_thin(
     if progress.stage == 0:  # the chains were still leaving their starts, so the estimate says little
         return replace(progress, thin=min(max(progress.thin, least), most))
     wanted = progress.thin if ess >= _WANTED_ESS else math.ceil(progress.thin * min(_WANTED_ESS / ess, 3))
+    if ess >= _WANTED_ESS and progress.thin > 5 and progress.thin * unit_work > _MOST_WORK / 10:
+        wanted += wanted // 2  # in a hard problem, the very slowest quantity lags far behind the others
     at_limit = progress.stages_at_limit + (progress.thin >= 0.7 * most)
     settled = (
         progress.settled
@@ -176,6 +181,8 @@ def after_stage(
     n_draws, was_settled, ess = stage_draws * len(segments), progress.settled, _slowest_ess(segments)
     total = {name: np.sum([s.experience[name] for s in segments], axis=0) for name in segments[0].experience}
     block_work = (total["flip_work"] + 100) / (total["blocks"] + 0.1)
+    if not total["blocks"]:  # a short stage may end before the flips' turn
+        block_work = _VISIT_WORK * tuning.visits
     if engine.local:
         sweep_work, share = (
             total["lineage_work"] / (n_draws * tuning.cycles * tuning.sweeps),

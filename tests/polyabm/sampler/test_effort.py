@@ -36,3 +36,12 @@ def test_uneven_effort_matches_enumeration(name, monkeypatch):
 
     monkeypatch.setattr(run, "first_tuning", uneven)
     assert_matches(truth(name), CASES[name].sample(warmup=30, thin=8, keep_trajectories=True))
+
+
+def test_a_stage_without_flips_does_not_make_them_look_free():
+    model = PredatorPrey(size=16)
+    engine = build_engine(model, Observations(model, []), 8)
+    driver = run.Driver(engine, 1, None)
+    started = driver.start([np.random.SeedSequence(1)], 60, 1, 2)
+    waiting = replace(started, tuning=replace(started.tuning, period=10))
+    assert driver.warm_up(waiting, 4, 2, lambda _: True).tuning.blocks < 5
