@@ -21,7 +21,7 @@ import pandas as pd
 import pf.settings
 import pf.smc
 import polyabm
-from abm_models import Observations, PredatorPrey, observe, read_observations, simulate
+from abm_models import InputError, Observations, PredatorPrey, observe, read_observations, simulate
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "predator_prey"
 STEPS, BLOCK, LEVEL = 64, 8, 0.9
@@ -123,7 +123,10 @@ def run_scheme(model, observations, name, effort, seed, keep=None):
             return kept["maps"], str(kept["remark"]), float(kept["seconds"])
     options = {k: round(effort * v) if k in ("draws", "particles") else v for k, v in SCHEMES[name].items()}
     began = time.process_time()
-    posterior = polyabm.Assimilation(model, seed=seed, jobs=1, **options).update(observations, STEPS)
+    try:
+        posterior = polyabm.Assimilation(model, seed=seed, jobs=1, **options).update(observations, STEPS)
+    except InputError as error:
+        return None, str(error), time.process_time() - began
     seconds, remark = time.process_time() - began, (*posterior.verdict.problems, "converged")[0]
     if path:
         keep.mkdir(parents=True, exist_ok=True)

@@ -16,6 +16,7 @@ from polyabm.flips import FlipChain
 from polyabm.polyhedron import find_basis
 
 AUTHORS_BASIS_SECONDS, AUTHORS_PROPOSAL_MICROSECONDS = 360, 11
+PAPERS_PENALTY = 10.0  # a temperature of 0.1
 
 
 def basis(engine):
@@ -53,13 +54,10 @@ def sampling(problem, draws, seed):
 
 def drift(engine, n_proposals, seed):
     start = Driver(engine, 1, None).start([np.random.SeedSequence(seed)], 120, 1, None).states[0]
-    chain, fresh = (FlipChain(engine.space, engine.block_size, 1 << 20, start.penalty) for _ in range(2))
+    chain, fresh = (FlipChain(engine.space, engine.block_size, 1 << 20, PAPERS_PENALTY) for _ in range(2))
     chain.load(engine.compiled.point(start.dense(engine.problem.layout.size)))
-    for _ in range(200):
-        chain.tune(start.rng, 2000, 0.1)
     while chain.counter("proposed") < n_proposals:
-        chain.run(start.rng, 100_000)
-    fresh.penalty = chain.penalty
+        chain.run(start.rng, 10_000)
     fresh.load(chain.point, feasible=False)
     fresh.run(start.rng, 0)
     names = ("value", "reading", "gain", "tree")
