@@ -163,8 +163,7 @@ def _length(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
     return cgutils.create_struct_proxy(call.args[0])(context, builder, value=arguments[0]).length
 
 
-@extending.intrinsic
-def prefetch(_: Any, span: Any, index: Any) -> Any:
+def _prefetch(_: Any, span: Any, index: Any) -> Any:
     """In a kernel: start to bring `span[index]` into the cache. An index out of range does no harm."""
 
     def emit(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
@@ -177,3 +176,6 @@ def prefetch(_: Any, span: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return signature(types.none, span, types.int64), emit
+
+
+prefetch: Any = extending.intrinsic(_prefetch)
