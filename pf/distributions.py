@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
 from abm_models.limits import check_limit
-from abm_models.support.errors import InputError, suggest, whole_number
+from abm_models.support.errors import InputError, one_of, whole_number
 from abm_models.support.parallel import Seed, seed_sequence
 from pf.kernels import sums
 from pf.kernels.stream import new_stream
@@ -164,14 +164,13 @@ class ConditionalBernoulli:
         `"exact"` costs O(N) a draw. `"swap"` is approximate: each draw ends a Metropolis chain of `swaps`
         steps, by default 4 N log N + 50, from a uniform start (Heng, Jacob and Ju 2020).
         """
+        one_of("method", method, ("exact", "swap"))
         size, p = whole_number("size", size), self.probabilities
         check_limit("memory_bytes", size * len(p), "the draws", "ask for fewer")
         rng = np.random.default_rng(seed_sequence(seed))
         stream = new_stream(rng)
         if method == "exact":
             return sums.draw_given_sums(p, 1 - p, np.full(size, self.count), stream)
-        if method != "swap":
-            raise InputError(f"there is no method {method!r}; {suggest(method, ['exact', 'swap'])}")
         free, draws = np.flatnonzero((p > 0) & (p < 1)), np.tile((p == 1).astype(np.uint8), (size, 1))
         log_odds, count = np.log(p[free]) - np.log1p(-p[free]), self.count - int(np.sum(p == 1))
         steps = int(4 * xlogy(len(free), len(free))) + 50 if swaps is None else whole_number("swaps", swaps)

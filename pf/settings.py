@@ -8,8 +8,8 @@ from typing import Any
 from abm_models.limits import check_limit
 from abm_models.model import Model
 from abm_models.simulator import Simulator
-from abm_models.support.errors import InputError, suggest, whole_number
-from abm_models.support.parameters import field_names, split_name, with_parameters
+from abm_models.support.errors import InputError, one_of, suggest, whole_number
+from abm_models.support.parameters import field_names, has_parameter, with_parameters
 from pf.flows.backward import BACKWARD_FILTERS
 from pf.flows.base import Flow, Problem
 from pf.flows.epidemic import EpidemicProblem, is_plain_epidemic
@@ -18,11 +18,6 @@ from pf.flows.simulated import SimulatorProblem
 from pf.kernels.weights import SCHEMES
 
 METHODS = ("auto", "bootstrap", "alive", "auxiliary", "controlled")
-
-
-def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"there is no {name} {value!r}; {suggest(value, choices)}")
 
 
 @dataclass(frozen=True)
@@ -109,14 +104,14 @@ def problem_of(model: Any, data: Any, steps: int | None) -> Problem:
 
 def at_values(problem: Problem, values: Mapping[str, float]) -> tuple[Any, dict[str, float]]:
     """The model with some parameters changed, and the values of those that the observations name."""
-    own = field_names(problem.model)
+    model = problem.model
     for name, value in values.items():
-        if name not in problem.noise_names and split_name(name)[0] not in own:
-            choices = suggest(name, own + problem.noise_names)
+        if name not in problem.noise_names and not has_parameter(model, name):
+            choices = suggest(name, field_names(model) + problem.noise_names)
             raise InputError(
-                f"neither {type(problem.model).__name__} nor its data has a parameter {name!r}; {choices}"
+                f"neither {type(model).__name__} nor its data has a parameter {name!r}; {choices}"
             )
         if not isinstance(value, Real):
             raise InputError(f"the parameter {name} must be one number, not {value!r:.60}")
-    model = with_parameters(problem.model, {n: v for n, v in values.items() if split_name(n)[0] in own})
+    model = with_parameters(model, {n: v for n, v in values.items() if has_parameter(model, n)})
     return model, problem.noise(model, values)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from abm_models.limits import check_limit
-from abm_models.support.errors import InputError, whole_number
+from abm_models.support.errors import InputError, one_of, whole_number
 from abm_models.support.parallel import Seed, seed_sequence
 from pf.distributions import log_translated_poisson
 from pf.flows.base import Problem
 from pf.flows.epidemic import EpidemicProblem, rates_of
 from pf.run import explain_zero
-from pf.settings import Settings, at_values, one_of, problem_of
+from pf.settings import Settings, at_values, problem_of
 from pf.smc import sweep
 
 # With one time, the auxiliary filter is exact and the bootstrap filter is plain Monte Carlo.

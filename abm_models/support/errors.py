@@ -1,8 +1,11 @@
-"""Errors that a user can mend. The command line prints these as one line, without a traceback."""
+"""Errors that a user can mend, and checks of simple arguments.
 
-from collections.abc import Iterable
+The command line prints these errors as one line, without a traceback.
+"""
+
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
-from numbers import Integral
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -28,8 +31,32 @@ def suggest(word: object, choices: Iterable[object]) -> str:
     return "choose from " + ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
 
 
+def listing(items: Sequence[str], most: int) -> str:
+    """The first few items, for a message, and how many are left out."""
+    return "; ".join(items[:most]) + (f"; and {len(items) - most:,} more" if len(items) > most else "")
+
+
 def whole_number(name: str, value: object, minimum: int = 0) -> int:
     """`value` as an int, or an error that names the argument."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
     return int(value)
+
+
+def positive_number(name: str, value: object) -> float:
+    """`value` as a float above 0, or an error that names the argument."""
+    if not isinstance(value, Real) or not float(value) > 0:
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def check_level(level: object) -> None:
+    """Refuse anything but the probability of an interval."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}")
+
+
+def one_of(name: str, value: object, choices: Sequence[str]) -> None:
+    """Refuse anything but one of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"there is no {name} {value!r}; {suggest(value, choices)}")

@@ -1,4 +1,4 @@
-"""Writing files so that a crash never leaves half of one."""
+"""Writing files so that a crash never leaves half of one, and the errors of reading them back."""
 
 import os
 import tempfile
@@ -12,6 +12,20 @@ from abm_models.support.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def _unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(f"cannot write {path}: {error.strerror or error}; choose another path")
+
+
+def unreadable(path: Path, error: OSError) -> InputError:
+    """The error for a file that will not open."""
+    return InputError(f"cannot read {path}: {error.strerror or error}; check the path")
+
+
+def too_new(path: Path, version: int) -> InputError:
+    """The error for a file that a later release wrote."""
+    return InputError(f"{path} has format version {version}, newer than this polyabm reads; upgrade polyabm")
+
+
 def check_writable(path: PathLike) -> Path:
     """Fail now, not after a long run, if no file can be written at `path`. Makes missing folders."""
     target = Path(path).expanduser()
@@ -22,7 +36,7 @@ def check_writable(path: PathLike) -> Path:
         with tempfile.TemporaryFile(dir=target.parent):
             pass
     except OSError as error:
-        raise InputError(f"cannot write {target}: {error.strerror}; choose another path") from None
+        raise _unwritable(target, error) from None
     return target
 
 
@@ -36,5 +50,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         with open(temporary, "rb+") as written:
             os.fsync(written.fileno())
         os.replace(temporary, target)
+    except OSError as error:  # a full disk, for one
+        raise _unwritable(Path(path), error) from error
     finally:
         temporary.unlink(missing_ok=True)

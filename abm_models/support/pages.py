@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from markupsafe import Markup, escape
 
-from abm_models.support.files import PathLike, atomic_path
+from abm_models.support.files import PathLike, atomic_path, check_writable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -164,6 +164,8 @@ def render_page(title: str, blocks: Iterable[str], subtitle: str = "") -> str:
 
 def write_page(path: PathLike, title: str, blocks: Iterable[str], subtitle: str = "") -> Path:
     """Write a page in one step. If `blocks` is a generator, a bad path fails before any of it runs."""
-    with atomic_path(path) as temporary:
-        temporary.write_text(render_page(title, blocks, subtitle), encoding="utf-8", errors="replace")
-    return Path(path).expanduser()
+    target = check_writable(path)
+    page = render_page(title, blocks, subtitle)
+    with atomic_path(target) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+    return target

@@ -10,7 +10,7 @@ import cloudpickle
 import numpy as np
 from tqdm import tqdm
 
-from abm_models.support.errors import whole_number
+from abm_models.support.errors import InputError, whole_number
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 Task = TypeVar("Task")
@@ -28,7 +28,7 @@ def seed_sequence(seed: Seed) -> np.random.SeedSequence:
 
 def progress_bar(total: int | None, description: str, progress: bool | None, unit: str = "it") -> tqdm:
     """A bar on standard error. With `progress=None` it shows only on a terminal."""
-    shown = sys.stderr.isatty() if progress is None else progress
+    shown = (sys.stderr is not None and sys.stderr.isatty()) if progress is None else progress
     return tqdm(total=total, desc=description, unit=unit, disable=not shown, leave=False)
 
 
@@ -54,6 +54,11 @@ def run_tasks(
     Tasks run on `executor` if there is one, and otherwise on `jobs` threads. They travel to other processes
     by cloudpickle, so that classes defined in a script arrive too. Each task must carry its own seed.
     """
+    if not isinstance(executor, Executor | None):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}; "
+            "for a Dask client, pass client.get_executor()"
+        )
     workers = min(count_jobs(jobs), len(tasks))
     if executor is None and workers <= 1:
         yield from enumerate(map(function, tasks))

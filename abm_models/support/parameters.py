@@ -32,6 +32,11 @@ def split_name(name: str) -> tuple[str, int | None]:
     return (match[1], int(match[2])) if match else (name, None)
 
 
+def has_parameter(model: Any, name: str) -> bool:
+    """Whether a name belongs to the model, rather than only to its observations."""
+    return split_name(name)[0] in field_names(model)
+
+
 def get_parameter(model: Any, name: str) -> float:
     """The value of one real parameter."""
     field, entry = split_name(name)

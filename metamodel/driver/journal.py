@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from abm_models.support.errors import InputError
-from abm_models.support.files import PathLike, atomic_path
+from abm_models.support.files import PathLike, atomic_path, too_new
 from metamodel.driver.history import History, Round, Settings
 from metamodel.driver.space import Space, Window
 
@@ -112,10 +112,7 @@ def _check(connection: sqlite3.Connection, path: Path) -> None:
     if pragma("application_id") != _APPLICATION:
         raise _damaged(path)
     if pragma("user_version") > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format {pragma('user_version')}, newer than this release's {FORMAT_VERSION}; "
-            "upgrade polyabm"
-        )
+        raise too_new(path, pragma("user_version"))
     # SQLite reads the missing end of a last page as zeros, without complaint.
     if path.stat().st_size < pragma("page_count") * pragma("page_size") or pragma("quick_check") != "ok":
         raise _damaged(path)

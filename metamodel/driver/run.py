@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from abm_models.limits import check_limit
-from abm_models.support.errors import InputError, ModelError, suggest, whole_number
+from abm_models.support.errors import InputError, ModelError, one_of, whole_number
 from abm_models.support.files import PathLike, check_writable
 from abm_models.support.parallel import Seed, count_jobs, progress_bar, run_tasks, seed_sequence
 from metamodel.driver import journal, replicates, search
@@ -112,8 +112,7 @@ def _sizes(
 
 
 def _sampling(problem: Problem, sampling: str, block_size: int | None) -> str:
-    if sampling not in ("auto", *METHODS):
-        raise InputError(f"there is no sampling {sampling!r}; {suggest(sampling, ('auto', *METHODS))}")
+    one_of("sampling", sampling, ("auto", *METHODS))
     if block_size is not None and sampling not in ("auto", "blocks"):
         raise InputError("block_size goes only with sampling='blocks'")
     if sampling == "simulation" and not problem.can_draw:

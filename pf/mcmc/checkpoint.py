@@ -1,10 +1,7 @@
-"""Saving a fit so that it can be resumed: a NumPy `.npz` file of plain arrays, with a JSON header."""
+"""Saving a fit so that it can be resumed. docs/particle-mcmc.md gives the layout."""
 
 import dataclasses
 import hashlib
-import json
-import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from numbers import Real
 from pathlib import Path
@@ -13,12 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from abm_models.support.archive import ArchiveFormat, under
 from abm_models.support.errors import InputError
-from abm_models.support.files import atomic_path
 from abm_models.support.parameters import field_names
 from pf.mcmc.state import Chain, Fit, Tuning, joined
 
-FORMAT, FORMAT_VERSION = "pf checkpoint", 1
+# Uncompressed, since it is rewritten every few seconds.
+_FORMAT = ArchiveFormat("pf checkpoint", 1, "checkpoint of a fit", "choose another path", compressed=False)
 
 
 def _pieces(value: Any) -> Iterator[bytes]:
@@ -63,7 +61,7 @@ def _split(record: Any, prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
             arrays |= {f"{prefix}.path.{index}": array for index, array in enumerate(value)}
             rest[name] = len(value)
         else:
-            rest[name] = value.item() if isinstance(value, np.generic) else value
+            rest[name] = value
     return rest
 
 
@@ -80,33 +78,19 @@ def _rejoin(kind: Any, rest: dict[str, Any], prefix: str, arrays: Mapping[str, n
 def save(path: Path, fit: Fit, prints: Mapping[str, str]) -> None:
     arrays: dict[str, Any] = {}
     header = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
         "fingerprints": prints,
         "entropy": fit.entropy,
+        "tuning": _split(fit.tuning, "tuning", arrays),
+        "chains": [_split(chain, f"chain{chain.index}", arrays) for chain in fit.chains],
     }
-    header["tuning"] = _split(fit.tuning, "tuning", arrays)
-    header["chains"] = [_split(chain, f"chain{chain.index}", arrays) for chain in fit.chains]
     for chain, rows in fit.members:
         arrays |= {f"rows{chain.index}.{name}": block for name, block in joined(rows).items()}
-    with atomic_path(path) as temporary, open(temporary, "wb") as file:
-        np.savez(file, header=np.array(json.dumps(header)), **arrays)
-
-
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-        header = json.loads(str(archive["header"]))
-        if header["format"] != FORMAT:
-            raise ValueError
-        if header["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{path} was saved by a newer polyabm; upgrade it to resume this fit")
-        return header, dict(archive)
+    _FORMAT.write(path, header, arrays)
 
 
 def load(path: Path, prints: Mapping[str, str]) -> Fit:
     """The saved fit, provided that it is of the same things as `prints`."""
-    try:
-        header, arrays = _read(path)
+    with _FORMAT.reading(path) as (header, arrays):
         if changed := [name for name, digest in prints.items() if header["fingerprints"].get(name) != digest]:
             raise InputError(
                 f"{path} is the checkpoint of a fit with another {' and '.join(changed)}; repeat that fit's "
@@ -114,17 +98,6 @@ def load(path: Path, prints: Mapping[str, str]) -> Fit:
             )
         members = []
         for index, rest in enumerate(header["chains"]):
-            prefix = f"rows{index}."
-            rows = {
-                name.removeprefix(prefix): [block]
-                for name, block in arrays.items()
-                if name.startswith(prefix)
-            }
+            rows = {name: [block] for name, block in under(f"rows{index}.", arrays).items()}
             members.append((_rejoin(Chain, rest, f"chain{index}", arrays), rows))
         return Fit(header["entropy"], _rejoin(Tuning, header["tuning"], "tuning", arrays), members)
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
-        raise InputError(
-            f"{path} is damaged, or is not a fit's checkpoint; choose another path, or delete it"
-        ) from None

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from abm_models.limits import check_limit
-from abm_models.support.errors import InputError, whole_number
+from abm_models.support.errors import InputError, one_of, whole_number
 from abm_models.support.files import PathLike, check_writable
 from abm_models.support.parallel import Seed, count_jobs, progress_bar, seed_sequence
 from pf import static
@@ -22,7 +22,7 @@ from pf.mcmc.samplers import Approximate, Augmented, Marginal, Sampler
 from pf.mcmc.state import Fit
 from pf.mcmc.unknowns import Unknowns
 from pf.particles import arrays_of
-from pf.settings import Settings, one_of, problem_of
+from pf.settings import Settings, problem_of
 
 CHECKPOINT_SECONDS = 20.0
 _FIRST_PARTICLES = 64

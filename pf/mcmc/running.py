@@ -59,7 +59,7 @@ class Plan:
 def _keep(sampler: Sampler, chain: Chain, thin: int) -> dict[str, object]:
     """A kept draw. It also adds the chain's history to its sums."""
     row: dict[str, object] = {
-        "parameters": sampler.unknowns.constrain(chain.free),
+        "parameters": sampler.unknowns.values(chain.free),
         "log_likelihood": chain.log_likelihood,
         "log_prior": chain.log_prior - sampler.unknowns.log_jacobian(chain.free),
         "acceptance_rate": chain.accepted / thin,

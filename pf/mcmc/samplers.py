@@ -48,7 +48,7 @@ class Sampler(ABC):
     @contextmanager
     def _at(self, free: np.ndarray) -> Iterator[dict[str, float]]:
         """The parameters' values, which any error in the model then names."""
-        values = self.unknowns.values(free)
+        values = self.unknowns.named(free)
         try:
             yield values
         except InputError as error:
@@ -100,7 +100,7 @@ class Sampler(ABC):
                     0.3 * np.minimum(unknowns.spread, 2) / math.sqrt(max(len(unknowns.names), 1))
                 )
                 return Chain(index, *best[:3], best[3](), factor)
-        values, settings = unknowns.values(unknowns.centre), self.filter_of(trial)
+        values, settings = unknowns.named(unknowns.centre), self.filter_of(trial)
         time = sweep(self.problem, settings.flow(self.problem, values), settings, rng).zero_at
         why = (
             "the estimate is nearly always zero"

@@ -18,7 +18,7 @@ from abm_models.starts import ONE_OF, POISSON, Source
 from abm_models.structure import structure_of
 from abm_models.support.parameters import Transform
 from polyabm.problem.bounds import closed_groups, greatest_readings
-from polyabm.problem.sources import gather_sources, sources_by_time
+from polyabm.problem.sources import gather_sources, has_arrivals, sources_by_time
 
 _UNSEEN = 0.1  # the number of draws that a possible state is credited with if it had none
 _NARROWEST = 1e-6
@@ -84,7 +84,7 @@ class Conservation:
     def of(cls, model: Model) -> "Conservation":
         structure = structure_of(model)
         size, possible = structure.space.size, ~structure.leaves_space
-        if type(model).arrivals is not Model.arrivals:
+        if has_arrivals(model):
             return cls(np.zeros(size, dtype=int), np.full(1, -1), {})
         start = gather_sources(sources_by_time(model, structure.space, 0), size)
         group, most = closed_groups(structure, start, possible)

@@ -1,9 +1,8 @@
 """The choices that hold for a whole stream."""
 
 from dataclasses import dataclass
-from numbers import Real
 
-from abm_models.support.errors import InputError, suggest, whole_number
+from abm_models.support.errors import one_of, positive_number, whole_number
 
 POISSON, FIXED_LAG, RESAMPLE_MOVE = SCHEMES = ("poisson", "fixed-lag", "resample-move")
 
@@ -24,16 +23,13 @@ class Settings:
     cap_scale: float
 
     def __post_init__(self) -> None:
-        if self.scheme not in SCHEMES:
-            raise InputError(f"there is no scheme {self.scheme!r}; {suggest(self.scheme, SCHEMES)}")
+        one_of("scheme", self.scheme, SCHEMES)
         least = {"window": 1, "lag": 0, "chains": 1, "draws": 1, "particles": 2, "thin": 1, "warmup": 0}
         for name, minimum in least.items():
             if (value := getattr(self, name)) is not None or name not in ("lag", "thin", "warmup"):
                 object.__setattr__(self, name, whole_number(name, value, minimum))
         for name in ("start_seconds", "cap_scale"):
-            if not isinstance(value := getattr(self, name), Real) or not float(value) > 0:
-                raise InputError(f"{name} must be a positive number, not {value!r}")
-            object.__setattr__(self, name, float(value))
+            object.__setattr__(self, name, positive_number(name, getattr(self, name)))
 
     @property
     def particle_thin(self) -> int:

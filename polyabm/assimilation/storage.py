@@ -1,10 +1,7 @@
-"""A stream's file: a NumPy archive with a JSON header and no pickles."""
+"""A stream's file: docs/assimilation.md gives the layout."""
 
 import hashlib
-import json
 import tempfile
-import zipfile
-import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +12,8 @@ from scipy import sparse
 
 from abm_models import InputError, Model
 from abm_models.structure import action_probabilities, source_of, structure_of
-from abm_models.support.files import PathLike, atomic_path
+from abm_models.support.archive import ArchiveFormat
+from abm_models.support.files import PathLike
 from polyabm.assimilation.boundary import Boundary
 from polyabm.assimilation.ledger import decode, encode
 from polyabm.assimilation.particles import Particles
@@ -25,9 +23,8 @@ from polyabm.posterior import load
 from polyabm.posterior.provenance import differences, model_attributes
 from polyabm.problem import Layout
 
-FORMAT, FORMAT_VERSION = "polyabm assimilation", 1
+_FORMAT = ArchiveFormat("polyabm assimilation", 1, "file that Assimilation.save wrote", "use an earlier copy")
 _FIT, _SPARSE = ("mean", "centre", "spread"), ("data", "indices", "indptr")
-_FAULTS = (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
 def _identity(model: Model, priors: Mapping[str, Any]) -> dict[str, Any]:
@@ -59,8 +56,6 @@ def write_stream(path: PathLike, stream: Stream, state: State) -> Path:
     if state.particles is not None:
         arrays |= {f"particles/{name}": getattr(state.particles.counts, name) for name in _SPARSE}
     header = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
         "model": _identity(stream.model, stream.priors),
         "settings": vars(stream.settings),
         "seed": {"entropy": stream.seed.entropy, "spawn_key": stream.seed.spawn_key},
@@ -69,40 +64,10 @@ def write_stream(path: PathLike, stream: Stream, state: State) -> Path:
         "particles_from": None if state.particles is None else state.particles.first,
         "observations": rows,
     }
-    arrays["header"] = np.frombuffer(json.dumps(header, default=lambda a: a.tolist()).encode(), np.uint8)
-    try:
-        with atomic_path(path) as temporary:
-            if state.posterior is not None:
-                with tempfile.TemporaryDirectory() as folder:
-                    arrays["posterior"] = np.fromfile(state.posterior.save(Path(folder, "p.nc")), np.uint8)
-            with open(temporary, "wb") as file:
-                np.savez_compressed(file, allow_pickle=False, **arrays)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}; choose another path") from error
-    return Path(path).expanduser()
-
-
-def _damaged(path: Path) -> InputError:
-    return InputError(f"{path} is truncated, or is no file that Assimilation.save wrote; use an earlier copy")
-
-
-def _open(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in archive.files}
-        header = json.loads(arrays.pop("header").tobytes())
-        version = header["format_version"] if header["format"] == FORMAT else None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}; check the path") from None
-    except _FAULTS:
-        version = None
-    if not isinstance(version, int):
-        raise _damaged(path)
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, newer than this polyabm reads; upgrade polyabm"
-        )
-    return header, arrays
+    if state.posterior is not None:
+        with tempfile.TemporaryDirectory() as folder:
+            arrays["posterior"] = np.fromfile(state.posterior.save(Path(folder, "p.nc")), np.uint8)
+    return _FORMAT.write(path, header, arrays)
 
 
 def _check_identity(path: Path, saved: dict[str, Any], model: Model, priors: Mapping[str, Any]) -> None:
@@ -146,12 +111,7 @@ def read_stream(
 ) -> tuple[Settings, np.random.SeedSequence, State]:
     """The stream in a file, which must be of this model and these priors."""
     source = Path(path).expanduser()
-    header, arrays = _open(source)
-    try:
+    with _FORMAT.reading(source) as (header, arrays):
         _check_identity(source, header["model"], model, priors)
         settings = Settings(**header["settings"])
         return settings, np.random.SeedSequence(**header["seed"]), _state(header, arrays, model, settings)
-    except InputError:
-        raise
-    except _FAULTS as error:
-        raise _damaged(source) from error

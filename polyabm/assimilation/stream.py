@@ -13,7 +13,7 @@ from abm_models.structure import structure_of
 from abm_models.support.errors import whole_number
 from abm_models.support.files import PathLike
 from abm_models.support.parallel import Seed, count_jobs, map_tasks, progress_bar, seed_sequence
-from abm_models.support.parameters import Transform, field_names, get_parameter, split_name
+from abm_models.support.priors import Priors
 from polyabm.assimilation.ledger import checksums
 from polyabm.assimilation.settings import POISSON, Settings
 from polyabm.assimilation.state import State, Stream
@@ -25,14 +25,9 @@ from polyabm.posterior import Posterior
 
 
 def _checked_priors(model: Model, priors: Mapping[str, Any] | None) -> dict[str, Any]:
-    structure_of(model)
-    if not isinstance(priors, Mapping | None):
-        raise InputError("priors must map names to distributions, such as {'rate': scipy.stats.beta(2, 5)}")
-    for name, prior in (priors or {}).items():
-        Transform.of_prior(name, prior)
-        if split_name(str(name))[0] in field_names(model):
-            get_parameter(model, name)
-    return dict(sorted((priors or {}).items()))
+    """In order of name, so that a saved stream does not depend on the order in which they were given."""
+    structure_of(model)  # refuses anything but a model
+    return dict(sorted(Priors(model, priors).priors.items()))
 
 
 class Assimilation:

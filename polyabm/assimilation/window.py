@@ -11,7 +11,8 @@ import numpy as np
 from abm_models import Model, Observation, Observations
 from abm_models.starts import Distribution, Source
 from abm_models.states import Agents, StateSpace
-from abm_models.support.parameters import field_names, split_name
+from abm_models.support.errors import listing
+from abm_models.support.parameters import has_parameter
 from polyabm.assimilation.boundary import Boundary, Conservation
 from polyabm.assimilation.settings import Settings
 from polyabm.chain.engine import Engine, build_engine
@@ -72,7 +73,7 @@ def restarted(model: Model, first: int, source: Source, caps: Mapping[str, int])
 def _naming(model: Model, items: Sequence[Observation], priors: Mapping[str, Any]) -> list[Observation]:
     """Counts of nothing, which keep a parameter of the noise in a window that has no use for it."""
     named = {name for item in items for name in item.noise.parameter_names}
-    idle = [name for name in priors if name not in named and split_name(name)[0] not in field_names(model)]
+    idle = [name for name in priors if name not in named and not has_parameter(model, name)]
     return [Observation(0, 0, weights=0, noise="negative_binomial", dispersion=name) for name in idle]
 
 
@@ -136,11 +137,10 @@ class Window:
             clashing = [self.originals[row] for row in error.conflict if row < len(self.originals)]
             if not clashing:
                 raise
-            listed = "; ".join(f"{item.source}: {item}" for item in clashing[:_SHOWN])
-            more = f"; and {len(clashing) - _SHOWN} more" if len(clashing) > _SHOWN else ""
+            listed = listing([f"{item.source}: {item}" for item in clashing], _SHOWN)
             given = f", given what was seen up to time {self.first}" if self.first else ""
             raise ImpossibleObservations(
-                f"no trajectory of the model fits these observations together{given}: {listed}{more}. "
+                f"no trajectory of the model fits these observations together{given}: {listed}. "
                 "Nothing was changed; correct or remove a new one, or allow for missed agents with a "
                 "detection below 1"
             ) from None

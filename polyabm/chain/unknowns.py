@@ -1,4 +1,4 @@
-"""Parameters that have priors: their names, their transforms, and the settings that the problem must suit."""
+"""Parameters that have priors: where chains begin, and the settings that the problem must suit."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,8 @@ from scipy.special import expit
 from abm_models import InputError, Model, ModelError, Observations
 from abm_models.structure import action_probabilities, structure_of
 from abm_models.support.errors import suggest
-from abm_models.support.parameters import Transform, field_names, get_parameter, split_name, with_parameters
+from abm_models.support.parameters import Transform, field_names, with_parameters
+from abm_models.support.priors import Priors
 from polyabm.problem.problem import Setting
 from polyabm.problem.sources import gather_sources, sources_by_time
 
@@ -25,25 +26,17 @@ def _tabulated(prior: Any, transform: Transform) -> tuple[np.ndarray, np.ndarray
         return free, prior.logpdf(transform.constrain(free)) + transform.log_jacobian(free)
 
 
-class Unknowns:
+class Unknowns(Priors):
     """The parameters in `priors`. Each is a field of the model, is named by the observations, or both.
 
     A value that the model refuses, such as one that makes a probability negative, has prior probability 0.
     """
 
     def __init__(self, model: Model, observations: Observations, priors: Mapping[str, Any] | None) -> None:
-        if not isinstance(priors, Mapping | None):
-            raise InputError(
-                "priors must map names to distributions, such as {'rate': scipy.stats.beta(2, 5)}"
-            )
-        self.model, self.priors, self.names = model, dict(priors or {}), list(priors or {})
-        self.transforms = [Transform.of_prior(name, prior) for name, prior in self.priors.items()]
-        self._fields = [name for name in self.names if split_name(str(name))[0] in field_names(model)]
-        named = observations.parameter_names
+        super().__init__(model, priors)
+        self.model, named = model, observations.parameter_names
         for name in self.names:
-            if name in self._fields:
-                get_parameter(model, name)
-            elif name not in named:
+            if name not in self.of_model and name not in named:
                 raise InputError(
                     f"{name!r} has a prior but is no parameter of {type(model).__name__} or of the "
                     f"observations; {suggest(name, field_names(model) + named)}"
@@ -60,26 +53,6 @@ class Unknowns:
                     if transform.lower < 0 or transform.upper > top:
                         raise InputError(f"{name} is a {role}, so its prior must lie between 0 and {top}")
 
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def values(self, free: np.ndarray) -> np.ndarray:
-        """From the unconstrained scale to the parameters' own."""
-        return np.array([t.constrain(u) for t, u in zip(self.transforms, free, strict=True)], dtype=float)
-
-    def free(self, values: np.ndarray) -> np.ndarray:
-        """From the parameters' own scale to the unconstrained one."""
-        return np.array([t.unconstrain(v) for t, v in zip(self.transforms, values, strict=True)], dtype=float)
-
-    def log_prior(self, free: np.ndarray) -> float:
-        """The log-density on the unconstrained scale; minus infinity where a value rounds onto a bound."""
-        total = 0.0
-        for prior, transform, u in zip(self.priors.values(), self.transforms, free, strict=True):
-            if not transform.lower < (value := transform.constrain(u)) < transform.upper:
-                return -np.inf
-            total += prior.logpdf(value) + transform.log_jacobian(u)
-        return float(total)
-
     def rough_log_prior(self, free: np.ndarray) -> float:
         """`log_prior`, interpolated where that is safe. A call to SciPy costs as much as one to the model."""
         total = sum(np.interp(u, *curve, np.nan, np.nan) for u, curve in zip(free, self._curves, strict=True))
@@ -88,7 +61,7 @@ class Unknowns:
     def setting(self, values: np.ndarray) -> Setting:
         """The model, and the observations' parameters, at these values."""
         given = dict(zip(self.names, values.tolist(), strict=True))
-        model = with_parameters(self.model, {name: given[name] for name in self._fields})
+        model = with_parameters(self.model, {name: given[name] for name in self.of_model})
         return model, {name: given.get(name, value) for name, value in self._named.items()}
 
     def _refusal(self, values: np.ndarray, steps: int) -> str | None:
@@ -111,17 +84,13 @@ class Unknowns:
         medians = np.array([prior.median() for prior in self.priors.values()], dtype=float)
         own = medians.copy()
         for index, (name, prior) in enumerate(self.priors.items()):
-            if name in self._fields and 1e-4 < prior.cdf(value := get_parameter(self.model, name)) < 1 - 1e-4:
-                own[index] = value
+            if name in self.of_model and 1e-4 < prior.cdf(self.of_model[name]) < 1 - 1e-4:
+                own[index] = self.of_model[name]
         rng = np.random.default_rng(0)
         for values in (own, medians, *(self.at(rng.uniform(0.01, 0.99, len(self))) for _ in range(50))):
             if self._refusal(values, steps) is None:
                 return values
         raise ModelError(f"the model refuses the values that the priors give: {self._refusal(own, steps)}")
-
-    def at(self, quantiles: np.ndarray) -> np.ndarray:
-        """The values at one quantile of each prior."""
-        return np.array([prior.ppf(q) for prior, q in zip(self.priors.values(), quantiles, strict=True)])
 
     def probes(self, steps: int) -> list[np.ndarray]:
         """The starting values, then legal values across the priors, one parameter at a time and jointly."""

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from abm_models.support.errors import InputError
+from abm_models.support.errors import InputError, listing
 from polyabm.diagnostics.estimators import measure
 from polyabm.diagnostics.maps import N_PROBES, disputed_cells, occupied_shares, probe_map
 from polyabm.diagnostics.sequences import MIN_DRAWS, split
@@ -115,8 +115,7 @@ def _tabulate(group: Quantities, targets: Targets) -> pd.DataFrame:
 
 
 def _listed(names: Sequence[str], noun: str = "quantity", nouns: str = "quantities") -> str:
-    shown = "; ".join(names[:3]) + (f"; and {len(names) - 3:,} more" if len(names) > 3 else "")
-    return f"{len(names):,} {noun if len(names) == 1 else nouns} ({shown})"
+    return f"{len(names):,} {noun if len(names) == 1 else nouns} ({listing(names, 3)})"
 
 
 def _table_problems(table: pd.DataFrame, targets: Targets) -> list[str]:

@@ -19,7 +19,7 @@ from abm_models.simulation import advance
 from abm_models.structure import source_of, state_space, structure_of
 from abm_models.support.errors import InputError
 from abm_models.support.parallel import progress_bar, run_tasks
-from abm_models.support.parameters import field_names, split_name, with_parameters
+from abm_models.support.parameters import has_parameter, with_parameters
 from polyabm.posterior import Posterior, reading
 from polyabm.posterior.provenance import differences
 from polyabm.posterior.reading import AgentView
@@ -43,20 +43,13 @@ def matching_agents(posterior: Posterior, model: Model, purpose: str) -> AgentVi
     return agents
 
 
-def is_model_parameter(model: Model, name: str) -> bool:
-    """Whether `name` belongs to the model, and not only to the observations."""
-    return split_name(name)[0] in field_names(model)
-
-
 def caveats(posterior: Posterior, model: Model) -> list[str]:
     """What a user should know about simulating this model from this posterior."""
     attributes, name = posterior.data.attrs, type(model).__name__
     notes = []
     if changed := differences(attributes, model):
         notes.append(f"The later steps do not follow the model that was fitted: {'; '.join(changed)}.")
-    if unused := [
-        parameter for parameter in posterior.parameters if not is_model_parameter(model, parameter)
-    ]:
+    if unused := [parameter for parameter in posterior.parameters if not has_parameter(model, parameter)]:
         notes.append(f"{name} has no parameter {', '.join(unused)}, which can affect only observations.")
     if attributes.get("fermionic"):
         notes.append("The posterior is Fermionic, but the later steps are free of that restriction.")
@@ -159,7 +152,7 @@ def run_forward(
     n_counts = sum(forms.shape[0] for forms in request.of_states + (request.of_actions or []))
     needed = n_draws * (4.0 * n_states + 16.0 * n_counts) + 64.0 * request.steps * n_states
     check_limit("memory_bytes", needed, "the forecast", "use fewer draws or steps")
-    values = {name: column for name, column in values.items() if is_model_parameter(request.model, name)}
+    values = {name: column for name, column in values.items() if has_parameter(request.model, name)}
     size = max(_BATCH_CELLS // n_states, 1)
     if any(np.ptp(column) > 0 for column in values.values()):
         size = min(size, _MOST_MODELS)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from abm_models import InputError
 from abm_models.limits import check_limit
-from abm_models.support.errors import whole_number
+from abm_models.support.errors import positive_number, whole_number
 from abm_models.support.parallel import Seed, count_jobs, map_tasks, seed_sequence
 from polyabm.general.declaration import Declaration, Factor, Linear, Values, Variable
 from polyabm.general.forms import Constraint, Form, common_shape, numbers, parts
@@ -147,8 +147,7 @@ class ConstrainedModel:
         chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
         warmup = None if warmup is None else whole_number("warmup", warmup)
         thin = None if thin is None else whole_number("thin", thin, 1)
-        if not numbers(start_seconds, "start_seconds", infinite=True) > 0:
-            raise InputError(f"start_seconds must be a positive number, not {start_seconds!r}")
+        start_seconds = positive_number("start_seconds", start_seconds)
         check_limit(
             "memory_bytes", 40.0 * chains * draws * self._size, "the draws", "ask for fewer, and thin"
         )

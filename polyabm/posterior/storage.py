@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from abm_models.support.errors import InputError
-from abm_models.support.files import PathLike, atomic_path
+from abm_models.support.files import PathLike, atomic_path, too_new, unreadable
 from polyabm.posterior.tree import FORMAT, FORMAT_VERSION, OWN_ATTRIBUTES, SAMPLE
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -40,12 +40,9 @@ def _encoding(node: xr.DataTree) -> dict[Any, dict[str, Any]]:
 def write_tree(tree: xr.DataTree, path: PathLike) -> Path:
     """Write the file in one step: whatever was at `path` stays until the new file is complete."""
     encoding = {node.path: _encoding(node) for node in tree.subtree}
-    try:
-        with atomic_path(path) as temporary:
-            # Through memory, because HDF5 cannot recover from a full disk, and may crash the process.
-            temporary.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}; choose another path") from error
+    with atomic_path(path) as temporary:
+        # Through memory, because HDF5 cannot recover from a full disk, and may crash the process.
+        temporary.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
     return Path(path).expanduser()
 
 
@@ -54,7 +51,7 @@ def _check_signature(path: Path) -> None:
         with open(path, "rb") as file:
             start = file.read(len(_HDF5_SIGNATURE))
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+        raise unreadable(path, error) from None
     if not _HDF5_SIGNATURE.startswith(start):
         raise _foreign(path)
 
@@ -70,10 +67,7 @@ def _check_format(tree: xr.DataTree, path: Path) -> None:
     if str(tree.attrs.get("format")) != FORMAT or not isinstance(version, Integral):
         raise _foreign(path)
     if int(version) > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this release reads; "
-            "upgrade polyabm"
-        )
+        raise too_new(path, int(version))
     missing = [name for name in OWN_ATTRIBUTES if name not in tree.attrs]
     missing += [name for name in ("posterior", "sample_stats") if name not in tree.children]
     missing = missing or [dim for dim in SAMPLE if not tree["posterior"].sizes.get(dim)]

@@ -1,18 +1,10 @@
 """Tables drawn from a posterior's agents."""
 
-from numbers import Real
-
 import numpy as np
 import pandas as pd
 
-from abm_models.support.errors import InputError, whole_number
+from abm_models.support.errors import InputError, check_level, whole_number
 from polyabm.posterior.reading import AgentView
-
-
-def check_level(level: float) -> None:
-    """Refuse anything but a probability for an interval."""
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}")
 
 
 def central_interval(counts: np.ndarray, level: float) -> np.ndarray:

@@ -40,9 +40,14 @@ class Sources:
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
 
+def has_arrivals(model: Model) -> bool:
+    """Whether agents may enter after the start."""
+    return type(model).arrivals is not Model.arrivals
+
+
 def sources_by_time(model: Model, space: StateSpace, steps: int) -> dict[int, Source]:
     """The start and the arrivals, for the times that have any."""
-    last = 0 if type(model).arrivals is Model.arrivals else steps
+    last = steps if has_arrivals(model) else 0
     found = {time: source_of(model, space, time) for time in range(last + 1)}
     return {time: source for time, source in found.items() if source is not None}
 

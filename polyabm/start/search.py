@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from abm_models import InputError
+from abm_models.support.errors import InputError, listing
 from polyabm.compiler import Compiled
 from polyabm.flips import FlipSpace
 from polyabm.lineage.arrays import Forest
@@ -31,10 +31,9 @@ def _impossible(problem: Problem, conflict: list[int]) -> ImpossibleObservations
             f"the model itself has no trajectory{under}; relax it, or thin the start"
         )
     observations = problem.observations
-    listed = "; ".join(f"{observations.source(row)}: {observations[row]}" for row in conflict[:_SHOWN])
-    more = f"; and {len(conflict) - _SHOWN} more" if len(conflict) > _SHOWN else ""
+    listed = listing([f"{observations.source(row)}: {observations[row]}" for row in conflict], _SHOWN)
     return ImpossibleObservations(
-        f"no trajectory of the model fits these observations together{under}: {listed}{more}. "
+        f"no trajectory of the model fits these observations together{under}: {listed}. "
         "Correct or remove one of them, or allow for missed agents with a detection below 1",
         conflict,
     )

@@ -171,7 +171,7 @@ def test_checkpoints_are_checked_and_never_overwritten_when_wrong(tmp_path):
         short_fit(checkpoint=path)
     for content in (saved[: len(saved) // 2], b"", b"time,count\n"):
         path.write_bytes(content)
-        with pytest.raises(InputError, match="damaged, or is not"):
+        with pytest.raises(InputError, match="truncated, or is no checkpoint"):
             short_fit(checkpoint=path)
     with pytest.raises(InputError, match="cannot write"):
         short_fit(checkpoint=path / "inside a file.npz")
