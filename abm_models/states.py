@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from abm_models.limits import check_limit
+from abm_models.spelling import TextLabels, check_labels
 from abm_models.support.errors import InputError, ModelError, suggest
 
 # Columns of an observation table, arguments of `Observation`, and dimensions of a result.
@@ -26,7 +27,8 @@ def _labels(name: str, declared: Any) -> np.ndarray:
         values = list(declared)
         if not (all(isinstance(v, str) for v in values) or all(isinstance(v, Integral) for v in values)):
             raise ModelError(f"the labels of {name} must be all text or all whole numbers")
-        labels = np.array(values)
+        # The order of a set differs between processes, and so between a run and its workers or its file.
+        labels = np.array(sorted(values) if isinstance(declared, set | frozenset) else values)
         if labels.dtype == bool:
             labels = labels.astype(int)
         if len(np.unique(labels)) < len(labels):
@@ -159,7 +161,8 @@ class Agents:
             raise AttributeError(name)
         if name not in self.codes:
             raise AttributeError(f"agents have no coordinate {name!r}; {suggest(name, self.codes)}")
-        return self.space.labels[name][self.codes[name]]
+        labels, codes = self.space.labels[name], self.codes[name]
+        return TextLabels.of(name, labels, codes) if labels.dtype.kind == "U" else labels[codes]
 
     def replace(self, **labels: Any) -> "Agents":
         """The same agents with some coordinates changed, each to one label or to an array of them."""
@@ -167,6 +170,8 @@ class Agents:
         for name, values in labels.items():
             if name not in codes:
                 raise ModelError(f"agents have no coordinate {name!r}; {suggest(name, codes)}")
+            if isinstance(values, str) and self.space.labels[name].dtype.kind == "U":
+                check_labels(name, self.space.labels[name], values)
             codes[name] = np.broadcast_to(self.space.encode(name, values), len(self))
         # An agent that has left the space stays out, since its labels can no longer be read.
         lost = self._outside()

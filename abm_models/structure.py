@@ -13,11 +13,16 @@ from scipy import sparse
 from abm_models.limits import check_limit
 from abm_models.model import Model
 from abm_models.sensors import Sensor
+from abm_models.slips import check_class
 from abm_models.starts import Distribution, Source
 from abm_models.states import Agents, StateSpace, flat_states
 from abm_models.support.errors import InputError, ModelError, suggest
 
 NO_CAP = np.iinfo(np.int32).max
+_ARRAY_ADVICE = (
+    "A rule sees many agents at once, so any() and all() are wrong here: "
+    "write np.where for 'if', & for 'and', | for 'or', and np.maximum for 'max'."
+)
 _BYTES_PER_STATE = 400  # while the outcomes and sensors of a typical model are laid out
 
 
@@ -109,6 +114,7 @@ def _read_sensors(model: Model, agents: Agents) -> tuple[tuple[str, ...], Any, n
 
 
 _structures: dict[int, Structure] = {}
+_checked_classes: weakref.WeakSet[type] = weakref.WeakSet()
 
 
 def structure_of(model: Model) -> Structure:
@@ -128,6 +134,11 @@ def structure_of(model: Model) -> Structure:
         shape=(space.size * len(actions), space.size),
     )
     structure = Structure(space, actions, children, leaves_space, outcomes, *_read_sensors(model, agents))
+    if type(model) not in _checked_classes:  # a fit makes thousands of models from the same code
+        check_class(type(model))
+        _check_start_repeats(model, space)
+        _check_rule_repeats(model, structure)
+        _checked_classes.add(type(model))
     if getattr(getattr(model, "__dataclass_params__", None), "frozen", False):
         _structures[id(model)] = structure
         weakref.finalize(model, _structures.pop, id(model), None)
@@ -164,10 +175,22 @@ def _refuse_probabilities(structure: Structure, state: int, sensed: np.ndarray, 
     raise ModelError(f"the rule's probabilities sum to {row.sum():.9g} {who} ({parts}); make them sum to 1")
 
 
+class _Readings(SimpleNamespace):
+    """What a rule gets as `sensed`: an array for each sensor."""
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        raise AttributeError(f"sensors() gives no sensor {name!r}; {suggest(name, vars(self))}")
+
+
 def _call_rule(model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray) -> np.ndarray:
     result = np.zeros((len(states), len(structure.actions)))
-    readings = SimpleNamespace(**{name: sensed[:, k].copy() for k, name in enumerate(structure.sensors)})
-    declared = model.rule(structure.space.agents(states), readings)
+    readings = _Readings(**{name: sensed[:, k].copy() for k, name in enumerate(structure.sensors)})
+    try:
+        declared = model.rule(structure.space.agents(states), readings)
+    except ValueError as error:
+        if "truth value of an array" in str(error):  # NumPy's own advice would give a wrong rule
+            error.add_note(_ARRAY_ADVICE)
+        raise
     if not isinstance(declared, Mapping):
         raise ModelError("rule() must map actions to probabilities, such as {'stay': 0.9, 'die': 0.1}")
     for name, probability in declared.items():
@@ -178,6 +201,34 @@ def _call_rule(model: Model, structure: Structure, states: np.ndarray, sensed: n
         except (TypeError, ValueError):
             raise ModelError(f"rule() must give {name!r} one number, or one for each of `agents`") from None
     return result
+
+
+def _check_start_repeats(model: Model, space: StateSpace) -> None:
+    """Refuse a start that draws its own random numbers: inference would take one draw for the truth."""
+    first, second = (source_of(model, space, 0) for _ in range(2))
+    if first and second and not np.array_equal(first.value, second.value):
+        raise ModelError(
+            "start() gives another answer each time; draw no random numbers in it, "
+            "and return their distribution instead, such as Poisson(mean)"
+        )
+
+
+def _check_rule_repeats(model: Model, structure: Structure) -> None:
+    """Refuse a rule that gives an agent other probabilities alone than in company. This is a spot check."""
+    some = np.linspace(0, structure.space.size - 1, 4).astype(np.int64)
+    states, levels = np.tile(some, 3), np.repeat([0, 1, 2], len(some))
+    most = np.append(np.minimum(structure.caps, np.diff(structure.forms.indptr)), 0)
+    sensed = structure.attainable(states, np.minimum(levels[:, None], most[structure.form_of[states]]))
+    with np.errstate(all="ignore"):
+        together = _call_rule(model, structure, states, sensed)
+        for row in range(len(states)):
+            alone = _call_rule(model, structure, states[[row]], sensed[[row]])[0]
+            if not np.allclose(alone, together[row], atol=1e-6, equal_nan=True):
+                raise ModelError(
+                    f"rule() gives two answers for the state ({structure.space.describe(states[row])}); it "
+                    "must draw no random numbers, and see other agents only through sensors, not through "
+                    "len(agents), .sum(), .any() or the like"
+                )
 
 
 def _faulty_rows(structure: Structure, states: np.ndarray, result: np.ndarray) -> np.ndarray:

@@ -55,7 +55,14 @@ FAULTS = [
     (Made(chances=dying(np.nan)), f"'die' probability nan for the state {HARE}"),
     (Made(chances=dying(-0.1)), f"'die' probability -0.1 for the state {HARE}"),
     (Made(acts=lambda a: {"stay": ahead(a), "die": []}), r"'stay' has an outcome outside.*species=fox, x=2"),
-    (Made(acts=lambda a: {"stay": a.replace(species="hair"), "die": []}), "'stay' has an outcome outside"),
+    (
+        Made(acts=lambda a: {"stay": a.replace(species="hair"), "die": []}),
+        "unknown species 'hair'; did you mean",
+    ),
+    (Made(chances=lambda a, sensed: {"stay": 1, "die": a.species == "Fox"}), "'Fox'; did you mean 'fox'"),
+    (Made(chances=lambda a, sensed: {"stay": a.species != "hares"}), "'hares'; did you mean 'hare'"),
+    (Made(begins=lambda a: abm.Fixed(a.species == 1)), "unknown species 1; choose from 'fox', 'hare'"),
+    (Made(senses=lambda a: {"n": Sensor.total(np.isin(a.species, ["fox", "hair"]))}), "species 'hair'"),
     (Made(acts=lambda a: {"stay": a.x}), "the action 'stay' must result in agents"),
     (Made(acts=lambda a: [a]), r"actions\(\) must map names"),
     (Made(acts=lambda a: {"stay": a.replace(specie="fox")}), "did you mean 'species'"),
@@ -81,6 +88,73 @@ FAULTS = [
 def test_a_faulty_model_is_refused_with_the_place_named(model, message):
     with pytest.raises(ModelError, match=message):
         abm.simulate(model, 1, seed=0)
+
+
+def test_labels_compare_as_plain_arrays_do():
+    species = StateSpace({"species": {"vole", "fox", "hare"}}).agents().species
+    assert species.tolist() == ["fox", "hare", "vole"]
+    assert type(species == "fox") is np.ndarray and (species != "fox").tolist() == [False, True, True]
+    assert (species == species[::-1]).tolist() == [False, True, False]
+    assert np.isin(species, {"fox", "vole"}).tolist() == [True, False, True]
+    assert (np.char.upper(species) == "FOX").tolist() == [True, False, False]
+    assert not (np.asarray(species) == "stoat").any()
+
+
+def dying_by(chance):
+    return lambda a, sensed: {"die": (p := chance(a, sensed)), "stay": 1 - p}
+
+
+NOISE = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ({"chances": dying_by(lambda a, sensed: NOISE.random())}, "two answers"),
+        ({"chances": dying_by(lambda a, sensed: 0.5 * (a.species == "fox").any())}, "two answers"),
+        ({"chances": dying_by(lambda a, sensed: 1 / len(a))}, "two answers"),
+        ({"chances": dying_by(lambda a, sensed: sensed.near / (1 + sensed.near.max()))}, "two answers"),
+        ({"begins": lambda a: abm.Fixed(NOISE.poisson(50, len(a)))}, r"start\(\) gives another answer"),
+    ],
+)
+def test_code_that_is_random_or_looks_across_agents_is_refused(parts, message):
+    class Unchecked(Made):
+        pass
+
+    model = Unchecked(senses=lambda a: {"near": Sensor.total(a.species == "hare")}, **parts)
+    with pytest.raises(ModelError, match=message):
+        abm.simulate(model, 1, seed=0)
+
+
+def test_a_misspelt_method_and_an_ignored_default_are_refused():
+    class Misspelt(Made):
+        def arrival(self, agents, time):
+            return abm.Poisson(1)
+
+    class Undecorated(abm.PredatorPrey):
+        prey_death: float = 0.3
+
+    @dataclass(frozen=True)
+    class Untyped(abm.PredatorPrey):
+        prey_death = 0.3
+
+    @dataclass(frozen=True, slots=True)
+    class Right(abm.PredatorPrey):
+        prey_death: float = 0.3
+
+    with pytest.raises(ModelError, match=r"arrival\(\) but no arrivals\(\)"):
+        abm.simulate(Misspelt(), 1)
+    for wrong in (Undecorated, Untyped):
+        with pytest.raises(ModelError, match="sets prey_death, but the inherited default"):
+            abm.simulate(wrong(size=3), 1)
+    assert structure_of(Right(size=3)).space.size == 18
+
+
+def test_pythons_own_errors_in_a_rule_come_with_advice():
+    with pytest.raises(ValueError, match="where for 'if'"):
+        abm.simulate(Made(chances=lambda a, sensed: {"stay": 1 if a.x > 0 else 0}), 1)
+    with pytest.raises(AttributeError, match="no sensor 'neer'; did you mean 'near'"):
+        abm.simulate(Made(senses=lambda a: {"near": Sensor.at(a)}, chances=lambda a, sensed: sensed.neer), 1)
 
 
 def test_a_fault_at_a_reading_that_no_run_met_is_refused_with_that_reading():
