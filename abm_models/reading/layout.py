@@ -13,12 +13,13 @@ from typing import Any
 
 from abm_models.reading.cells import BadCell, is_missing, looks_numeric, readings
 from abm_models.reading.labels import Labels
-from abm_models.reading.table import ANNOTATIONS, Column, Table, show
+from abm_models.reading.table import ANNOTATIONS, TOTALS, Column, Table, show
 from abm_models.reading.text import fold
 from abm_models.reading.times import time_columns
 from abm_models.support.errors import suggest
 
 SETTINGS = ("detection", "noise", "dispersion", "background", "at_least", "at_most")
+_COLUMNS_OF_TIMES = "if each column is a time, give the option start, or map them to 'time=0', 'time=1'..."
 # For each axis (a coordinate, or `action`) that is not summed over, the positions of the labels counted.
 Selection = dict[str, tuple[int, ...] | None]
 
@@ -38,7 +39,8 @@ class Layout:
         folded = [fold(name) for name in axes]
         found = {name: table.find(name, exact=folded.count(fold(name)) > 1) for name in axes}
         columns = {name: column for name, column in found.items() if column}
-        times = [c for c in time_columns(table, start) if c not in columns.values()] or [table.need("time")]
+        times = [c for c in time_columns(table, start) if c not in columns.values()]
+        times = times or [table.need("time", otherwise=_COLUMNS_OF_TIMES)]
         settings = {name: column for name in SETTINGS if (column := table.find(name))}
         rest = [c for c in table.columns if c not in [*times, *columns.values(), *settings.values()]]
         counts: list[tuple[Column, Selection]] = []
@@ -51,13 +53,14 @@ class Layout:
             counts.sort(key=lambda each: [each[1].get(name) or () for name in axes])
         if not counts:
             if not {"at_least", "at_most"} & set(settings):
-                table.need("count")
+                table.need("count", otherwise=_columns_of_kinds(axes, columns))
             counts = [(Column("count", "count", 0, [None] * len(table.row_numbers)), {})]
         for index, (column, kind) in enumerate(counts):
+            table.refuse_merged(column)
             if any(kind == earlier for _, earlier in counts[:index]):
                 raise table.error(f"there is more than one column for {column.name!r}; keep one")
         used = [column for column, _ in counts]
-        unknown = [c for c in rest if c not in used and not _is_incidental(c)]
+        unknown = [c for c in rest if c not in used and not _is_incidental(c) and not _is_sum(c, used)]
         return cls(times[0], columns, counts, settings, unknown)
 
     def check_unknown(self, table: Table, axes: Mapping[str, Labels]) -> None:
@@ -140,6 +143,23 @@ def _kind(table: Table, column: Column, axes: Mapping[str, Labels]) -> Selection
         choices = " or ".join(f"'{name}={column.name}'" for name in found)
         raise table.error(f"the column {column.title!r} has more than one meaning; name it {choices}")
     return found
+
+
+def _columns_of_kinds(axes: Mapping[str, Labels], present: Collection[str]) -> str:
+    """The remedy for a wide table whose columns are not named as the model's labels are."""
+    words = [word for name, axis in axes.items() if name not in {*present, "action"} for word in axis.words]
+    return f"if each kind has a column, map them to labels such as {words[0]!r}" if words else ""
+
+
+def _is_sum(column: Column, parts: list[Column]) -> bool:
+    """Whether the column only adds up a wide table's counts, and so says nothing more."""
+    if column.key not in TOTALS or len(parts) < 2:
+        return False
+    rows = zip(column.cells, *(part.cells for part in parts), strict=True)
+    return all(
+        is_missing(total) or _least_reading(total) == sum(max(_least_reading(cell), 0) for cell in cells)
+        for total, *cells in rows
+    )
 
 
 def _is_incidental(column: Column) -> bool:

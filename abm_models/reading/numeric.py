@@ -163,5 +163,6 @@ def read_series(
     check_limit("memory_bytes", size, f"a series up to time {max(times)}", "set the options start and step")
     series = np.full((max(times) + 1, len(chosen)), np.nan)
     for position, column in enumerate(chosen):
+        found.refuse_merged(column)
         series[times, position] = found.read(column, partial(_real_or_gap, found.numbers), rows)
     return series[:, 0] if len(chosen) == 1 else series

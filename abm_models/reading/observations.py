@@ -15,6 +15,7 @@ from abm_models.reading.layout import SETTINGS, Layout, Selection
 from abm_models.reading.table import Renames, Table, read_table
 from abm_models.reading.text import fold
 from abm_models.reading.times import read_times
+from abm_models.reading.visits import one_row_per_visit
 from abm_models.structure import state_space, structure_of
 from abm_models.support.errors import InputError, suggest, whole_number
 from abm_models.support.parameters import field_names
@@ -46,7 +47,8 @@ def read_observations(
     The columns are `time`, `count` and any of the model's coordinates. A coordinate that has no column, or
     holds `*`, is summed over; `3..7` is an inclusive range and `a|b` a list. An empty count means not
     observed, and `>=1` or `2..4` is a bound. Where an `action` column is filled in, the row counts the agents
-    that took that action in that step. A wide table has, in place of `count`, a column named after each kind.
+    that took that action in that step. A wide table has, in place of `count`, a column named after each kind,
+    or in place of `time` and `count` a column headed by each date.
 
     - `detection`, `noise`, `dispersion`, `background`: as in `Observation`. A column of the same name
       overrides each, row by row. With `steps`, later times are refused.
@@ -66,6 +68,7 @@ def read_observations(
     words = [word for axis in axes.values() if len(axis.labels) < 10_000 for word in axis.words]
     names = ["time", "date", "count", *SETTINGS, *axes]
     found = read_table(table, names, words, columns=columns, decimal=decimal, encoding=encoding, sheet=sheet)
+    found = one_row_per_visit(found, start)
     layout = Layout.of(found, axes, start)
     layout.check_unknown(found, axes)
 

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,15 @@ _OTHER_FORMATS = {
 }
 
 
+class Merge(NamedTuple):
+    """A block of merged cells, from one column's position to another's and one row's number to another's."""
+
+    left: int
+    right: int
+    top: int
+    bottom: int
+
+
 @dataclass
 class Sheet:
     """The rows that are not empty, each with the number that the user sees beside it."""
@@ -39,6 +48,7 @@ class Sheet:
     header: list[Cell] | None = None  # known beforehand only for a frame
     separator: str | None = None
     guessed_encoding: bool = False
+    merges: list[Merge] = field(default_factory=list)
 
     def add(self, number: int, values: Iterable[Any]) -> None:
         row = [_cell(value) for value in values]
@@ -189,11 +199,22 @@ def _worksheets(name: str, data: bytes, choice: str | int | None) -> dict[str, S
             book[title].reset_dimensions()  # some programs record a wrong extent
         for number, (row, typed) in enumerate(zip(values[title].rows, formulas[title].rows, strict=True), 1):
             sheet.add(number, map(_saved_value, row, typed))
+        sheet.merges = _merges(values[title])
     width = max((len(row) for sheet in sheets.values() for row in sheet.rows), default=0)
     for sheet in sheets.values():
         for row in sheet.rows:
             row.extend([None] * (width - len(row)))
     return sheets
+
+
+def _merges(worksheet: Any) -> list[Merge]:
+    """Where cells are merged. openpyxl lists them only in its slow mode, which holds every cell in memory."""
+    from openpyxl.utils import range_boundaries
+
+    with worksheet._get_source() as source:
+        ranges = re.findall(rb"<(?:\w+:)?mergeCell [^>]*ref=.([A-Z]+\d+:[A-Z]+\d+)", source.read())
+    corners = (range_boundaries(each.decode()) for each in ranges)
+    return [Merge(left - 1, right - 1, top, bottom) for left, top, right, bottom in corners]
 
 
 def _saved_value(saved: Any, typed: Any) -> Any:

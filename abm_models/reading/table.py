@@ -1,13 +1,15 @@
 """The one table reader: finds the header, renames the columns, and says in which row a fault lies."""
 
+import datetime
 import re
+from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from abm_models.reading.cells import BadCell, Cell, Numbers, has_values, is_missing
-from abm_models.reading.sheets import Sheet, names_in, read_sheet
+from abm_models.reading.sheets import Merge, Sheet, names_in, read_sheet
 from abm_models.reading.text import fold
 from abm_models.support.errors import InputError, suggest
 
@@ -16,7 +18,7 @@ Renames = Mapping[str, str | None]
 
 _SEARCHED_ROWS = 200
 _UNIT = re.compile(r"\(\D*\)|\[\D*\]|:?-+:?")
-_TOTALS = frozenset({"total", "totals", "grand_total", "sum"})
+TOTALS = frozenset({"total", "totals", "grand_total", "sum"})
 _ENCODING_ADVICE = "the file is not UTF-8: save it as UTF-8, or name its code page with the option encoding"
 # Columns that people add for themselves, and that never change what a row means.
 ANNOTATIONS = frozenset(
@@ -33,6 +35,7 @@ class Column:
     name: str
     position: int
     cells: list[Cell]
+    merged_row: int | None = None  # the first whose value a workbook spreads over several cells
 
     @property
     def key(self) -> str:
@@ -61,13 +64,14 @@ class Table:
                 return found[0]
         return None
 
-    def need(self, *names: str) -> Column:
-        """As `find`, but the column must be there."""
+    def need(self, *names: str, otherwise: str = "") -> Column:
+        """As `find`, but the column must be there. `otherwise` is one more remedy to offer."""
         if column := self.find(*names):
             return column
         titles = ", ".join(repr(column.title) for column in self.columns[:12])
         raise self.error(
-            f"there is no column {names[0]!r} among {titles}; rename one, or map it with the option columns",
+            f"there is no column {names[0]!r} among {titles}; rename one, or map it with the option columns"
+            + (otherwise and f"; {otherwise}"),
             quoting=titles,
         )
 
@@ -105,12 +109,21 @@ class Table:
             values.append(known[key])
         return values
 
+    def refuse_merged(self, column: Column) -> None:
+        """A count in merged cells may be that of each row or column that it covers, or their total."""
+        if (row := column.merged_row) is not None and row in self.data_rows(self.columns[0]):
+            raise self.error(
+                f"{column.title} is {show(column.cells[row])} in merged cells, which may be a total; "
+                "unmerge them, and give each its own count or leave it empty",
+                row,
+            )
+
     def data_rows(self, key: Column | None) -> list[int]:
         """The rows, without a last row of totals: one with "Total" in `key`, or beside an empty `key`."""
         rows = list(range(len(self.row_numbers)))
         if rows and key is not None:
             last = [column.cells[-1] for column in ([key] if key.cells[-1] is not None else self.columns)]
-            if any(fold(cell).rstrip(":") in _TOTALS for cell in last):
+            if any(fold(cell).rstrip(":") in TOTALS for cell in last):
                 rows.pop()
         return rows
 
@@ -119,7 +132,7 @@ def show(cell: Cell) -> str:
     """A cell as a message quotes it: short, and on one line."""
     if cell is None:
         return "empty"
-    text = str(cell)
+    text = str(cell).removesuffix(" 00:00:00") if isinstance(cell, datetime.date) else str(cell)
     return repr(text if len(text) <= 60 else text[:57] + "...") if isinstance(cell, str) else text
 
 
@@ -151,6 +164,7 @@ def read_table(
     body = [row for row in range(first, len(grid.rows)) if not _is_aside(grid, row, header, row == first)]
     rows = [grid.rows[row] for row in body]
     found = _columns(header, rows)
+    _fill_merged(found, [grid.row_numbers[row] for row in body], grid.merges)
     above, below = (grid.row_numbers[max(first - 1, 0)], grid.row_numbers[-1]) if grid.rows else (0, 0)
     table = Table(
         grid.name,
@@ -164,9 +178,12 @@ def read_table(
     titles = [column.title for column in found]
     for title, name in (columns or {}).items():
         if name is not None and fold(title) not in map(fold, titles):
+            backwards = fold(title) in map(fold, names) and fold(name) in map(fold, titles)
+            hint = (
+                f"put your name first, as in {name!r} to {title!r}" if backwards else suggest(title, titles)
+            )
             raise table.error(
-                f"the option columns names {title!r}, which is not a column; {suggest(title, titles)}",
-                quoting="".join(titles),
+                f"the option columns names {title!r}, which is not a column; {hint}", quoting="".join(titles)
             )
     for column in found:
         if not column.title and column is not found[0]:
@@ -193,6 +210,18 @@ def _columns(header: list[Cell], rows: list[list[Cell]]) -> list[Column]:
         if named or any(cell is not None for cell in cells):
             columns.append(Column(title, title, position, cells))
     return columns
+
+
+def _fill_merged(columns: list[Column], row_numbers: list[int], merges: list[Merge]) -> None:
+    """Give a merged cell's value to every row that it covers, as the spreadsheet shows it."""
+    by_position = {column.position: column for column in columns}
+    for left, right, top, bottom in sorted(merges):
+        first, end = bisect_left(row_numbers, top), bisect_right(row_numbers, bottom)
+        if (column := by_position.get(left)) and first < end and row_numbers[first] == top:
+            column.cells[first:end] = [column.cells[first]] * (end - first)
+            shared = end - first > 1 or any(left < position <= right for position in by_position)
+            if shared and column.merged_row is None and not is_missing(column.cells[first]):
+                column.merged_row = first
 
 
 def _filled(row: list[Cell]) -> list[Cell]:
@@ -246,7 +275,10 @@ def _locate(
     if header is None and not has_values(rows[0]) and len(rows) > 1:
         header = 0
     if header is None:
-        raise InputError(f"{grid.name} has no row of column names above the data; add one")
+        raise InputError(
+            f"{grid.name} has no row of column names above the data; add one, or if it is there and holds "
+            "numbers or dates, map its other names with the option columns"
+        )
     return rows[header], header + 1
 
 

@@ -104,6 +104,16 @@ def read_times(
     return table.read(column, _numbered(table.numbers, start, step), rows)
 
 
+def write_times(
+    steps: list[int], start: Any = None, step: Any = None, day_first: bool | None = None
+) -> list[Any]:
+    """The times that `read_times` takes for these steps."""
+    if _starts_on_a_date(start):
+        return list(map(_Calendar([], Numbers([], ",", None), start, step, day_first).date_of, steps))
+    first, length = _first_and_length(start, step)
+    return [f"{first + number * length:.15g}" for number in steps]
+
+
 def _starts_on_a_date(start: Any) -> bool:
     """Whether the option `start` is meant as a date rather than as a number."""
     return start is not None and not isinstance(start, Real) and not _is_short_number(start)
@@ -113,8 +123,8 @@ def _is_short_number(value: Any) -> bool:
     return isinstance(value, str) and looks_numeric(value) and not re.fullmatch(r"\d{8}", value)
 
 
-def _numbered(numbers: Numbers, start: Any, step: Any) -> Callable[[Cell], int]:
-    """The function from a time that is a number to its step."""
+def _first_and_length(start: Any, step: Any) -> tuple[float, float]:
+    """The options `start` and `step`, for times that are numbers."""
     first = 0.0 if start is None else _option_number("start", start)
     numeric_step = step is None or isinstance(step, Real) or _is_short_number(step)
     if not numeric_step:
@@ -122,6 +132,12 @@ def _numbered(numbers: Numbers, start: Any, step: Any) -> Callable[[Cell], int]:
     length = 1.0 if step is None else _option_number("step", step)
     if length <= 0:
         raise InputError(f"step must be above 0, not {step!r}")
+    return first, length
+
+
+def _numbered(numbers: Numbers, start: Any, step: Any) -> Callable[[Cell], int]:
+    """The function from a time that is a number to its step."""
+    first, length = _first_and_length(start, step)
 
     def step_of(cell: Cell) -> int:
         if isinstance(cell, bool):
@@ -188,6 +204,8 @@ class _Calendar:
         return True if dotted and not orders else None
 
     def _date(self, cell: Cell) -> dt.datetime:
+        if cell is None:
+            raise BadCell("but every row needs its date; fill it in")
         found = date_readings(cell, self.start.year)
         if not found and looks_numeric(cell):
             return self._date_of_number(self.numbers.real(cell))
@@ -208,6 +226,10 @@ class _Calendar:
         if number.is_integer() and 1e7 <= number < 1e8 and (found := date_readings(str(int(number)))):
             return found[True]
         raise BadCell("which is not a date, though start is one; give start as a number, or leave it out")
+
+    def date_of(self, steps: int) -> str:
+        later = pd.DateOffset(months=steps * self.months, seconds=steps * self.seconds)
+        return str(self.start + later).removesuffix(" 00:00:00")
 
     def step_of(self, cell: Cell) -> int:
         date, start = self._date(cell), self.start
