@@ -98,7 +98,8 @@ def _unexpected(error: Exception) -> str:
         if Path(frame.filename).is_file() and not any(map(Path(frame.filename).is_relative_to, libraries))
     ]
     last = (own or frames)[-1]
-    return f"{last.filename}, line {last.lineno}: {type(error).__name__}: {error} (--traceback shows more)"
+    text = " ".join([str(error), *getattr(error, "__notes__", ())])
+    return f"{last.filename}, line {last.lineno}: {type(error).__name__}: {text} (--traceback shows more)"
 
 
 def main(words: Sequence[str] | None = None) -> int:

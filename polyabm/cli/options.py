@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from abm_models import Model, read_observations
+from abm_models import Model, Observations, read_observations
 from abm_models.reading import read_series
 from abm_models.support.errors import InputError
 from abm_models.support.files import PathLike, check_writable
@@ -59,6 +59,30 @@ def _renaming(text: str) -> tuple[str, str]:
     if not yours or not ours:
         raise argparse.ArgumentTypeError(f"{text!r} must be YOURS=OURS, such as day=time")
     return yours, ours
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be NAME=NUMBER, such as rho=0.8") from None
+
+
+def add_set(parser: argparse.ArgumentParser, meaning: str) -> None:
+    parser.add_argument(
+        "--set", type=_assignment, action="append", metavar="NAME=X", help=f"{meaning}; repeatable"
+    )
+
+
+def add_chains(parser: argparse.ArgumentParser) -> None:
+    """The size of a run of MCMC, and the files that it writes."""
+    add = parser.add_argument
+    add("--out", metavar="FILE.nc", required=True, help="where to save the posterior")
+    add("--report", metavar="FILE.html", help="also write the report")
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
+    add("--chains", type=positive, help="default: 4")
+    add("--draws", type=positive, help="kept draws for each chain (default: 1000)")
 
 
 def add_seed(parser: argparse.ArgumentParser, default: int | None = None) -> None:
@@ -114,12 +138,26 @@ class Inputs:
     file: ModelFile
 
 
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named options that were given, so that the others keep a function's own defaults."""
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
 def table_options(arguments: argparse.Namespace, file: ModelFile) -> dict[str, Any]:
     """The model file's [observations], overridden by whichever of the options the command has."""
-    given = {name: value for name, value in vars(arguments).items() if value is not None}
-    renames = dict(given.get("columns", ())) | dict.fromkeys(given.get("ignore", ()))
-    options = file.table_options | {name: given[name] for name in _PLAIN_OPTIONS if name in given}
+    lists = given(arguments, "columns", "ignore")
+    renames = dict(lists.get("columns", ())) | dict.fromkeys(lists.get("ignore", ()))
+    options = file.table_options | given(arguments, *_PLAIN_OPTIONS)
     return options | {"columns": options.get("columns", {}) | renames}
+
+
+def refuse_years(arguments: argparse.Namespace, observations: Observations) -> None:
+    """Refuse times that look like years, which would be taken for thousands of steps."""
+    if len(observations) and (first := observations.times.min()) >= _LOOKS_LIKE_A_YEAR:
+        raise InputError(
+            f"{arguments.observations} begins at time {first}, but the model begins at 0; "
+            f"give --start {first}, or --steps if the run is really that long"
+        )
 
 
 def read_inputs(arguments: argparse.Namespace) -> Inputs:
@@ -132,11 +170,8 @@ def read_inputs(arguments: argparse.Namespace) -> Inputs:
         observations = read_observations(arguments.observations, file.model, steps=steps, **options)
         file.check_names(observations.parameter_names)
         last = max((item.time + bool(item.actions) for item in observations), default=None)
-        if steps is None and last is not None and (first := observations.times.min()) >= _LOOKS_LIKE_A_YEAR:
-            raise InputError(
-                f"{arguments.observations} begins at time {first}, but the model begins at 0; "
-                f"give --start {first}, or --steps {last} if the run is really that long"
-            )
+        if steps is None:
+            refuse_years(arguments, observations)
     else:
         if unused := [name for name in (*NOISE_OPTIONS, "labels") if name in options]:
             raise InputError(
@@ -159,14 +194,19 @@ def output(arguments: argparse.Namespace, path: PathLike) -> Path:
     """Check before a run that `path` can be written, and that it is no input and no other output."""
     target = check_writable(path)
     for name in ("model", "observations", "posterior", "truth"):
-        given = getattr(arguments, name, None)
-        if isinstance(given, str | Path) and _same_file(target, Path(given).expanduser()):
+        source = getattr(arguments, name, None)
+        if isinstance(source, str | Path) and _same_file(target, Path(source).expanduser()):
             raise InputError(f"writing {target} would overwrite an input; choose another path")
-    outputs = vars(arguments).setdefault("_outputs", [])
-    if any(_same_file(target, other) for other in outputs):
+    taken = vars(arguments).setdefault("_outputs", [])
+    if any(_same_file(target, other) for other in taken):
         raise InputError(f"two outputs would both be written to {target}; choose another path for one")
-    outputs.append(target)
+    taken.append(target)
     return target
+
+
+def outputs(arguments: argparse.Namespace, *names: str) -> list[Path | None]:
+    """`output` for each of the named options, or None where it was not given."""
+    return [None if (path := getattr(arguments, name)) is None else output(arguments, path) for name in names]
 
 
 def _same_file(one: Path, other: Path) -> bool:

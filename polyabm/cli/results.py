@@ -8,11 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from abm_models.support import pages
 from abm_models.support.errors import InputError
 from polyabm.cli import options
 from polyabm.posterior import Posterior
+from polyabm.report.sections import main_estimates
 
-_SHOWN_COLUMNS = ["mean", "sd", "mcse_mean", "ess_bulk", "r_hat", "status"]
+_SHOWN_COLUMNS = ["mean", "sd", "q5", "q95", "mcse_mean", "ess_bulk", "r_hat", "status"]
 _SHOWN_ROWS = 16
 
 
@@ -46,13 +48,15 @@ def run_and_save(arguments: argparse.Namespace, sampler: Callable[[], Posterior]
     return posterior
 
 
-def tell(arguments: argparse.Namespace, posterior: Posterior, written: list[Any]) -> None:
-    """Print the main estimates and the verdict. Even --quiet does not hide a failure to converge."""
-    table = posterior.summary()
-    with pd.option_context("display.float_format", "{:.4g}".format):
-        shown = table[[name for name in _SHOWN_COLUMNS if name in table]]
-        options.say(arguments, shown.to_string(max_rows=_SHOWN_ROWS) + "\n")
+def tell(
+    arguments: argparse.Namespace, posterior: Posterior, written: list[Any], table: pd.DataFrame | None = None
+) -> None:
+    """Print the main estimates, or `table`, and the verdict. --quiet does not hide a failure to converge."""
+    if table is None:
+        table = main_estimates(posterior, _SHOWN_ROWS)[_SHOWN_COLUMNS]
+    options.say(arguments, table.to_string(float_format=pages.number) + "\n")
     options.say(arguments, posterior.verdict)
-    options.say(arguments, "Wrote " + ", ".join(map(str, written)))
+    if written:
+        options.say(arguments, "Wrote " + ", ".join(map(str, written)))
     if arguments.quiet and not posterior.converged:
         warnings.warn(posterior.verdict.headline, stacklevel=1)

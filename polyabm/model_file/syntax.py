@@ -28,6 +28,12 @@ _HINTS = (
 def read_toml(path: PathLike) -> dict[str, Any]:
     """The content of a TOML file in any usual encoding."""
     name, data = read_bytes(path)
+    if name.lower().endswith(".py"):
+        raise InputError(
+            f'{name} is Python, not a model file; write one in TOML with the line model = "{name}:YourClass"'
+        )
+    if data.startswith((b"PK\x03\x04", b"\x89HDF")):
+        raise InputError(f"{name} holds data, not TOML; the model file comes first")
     text, guessed = decode(name, data)
     try:
         content = tomllib.loads(text)

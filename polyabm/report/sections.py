@@ -85,6 +85,12 @@ def _key_names(posterior: Posterior, roles: dict[str, list[str]], most: int) -> 
     return table.index[table.index.isin(chosen)].tolist()
 
 
+def main_estimates(posterior: Posterior, most: int) -> pd.DataFrame:
+    """The rows of the summary that matter most: all the parameters, and up to `most` others."""
+    roles = _all_draws(posterior)[1]
+    return posterior.verdict.table.loc[_key_names(posterior, roles, len(roles["parameter"]) + most)]
+
+
 def _decimals(values: pd.Series, form: str) -> list[Any]:
     return [format(value, form) if np.isfinite(value) else value for value in values]
 
@@ -95,8 +101,8 @@ def _estimates(rows: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _diagnostics_table(rows: pd.DataFrame) -> str:
-    shown = _estimates(rows)[["mean", "± Monte Carlo", "sd"]]
+def _diagnostics_table(rows: pd.DataFrame, intervals: bool = False) -> str:
+    shown = _estimates(rows)[["mean", "± Monte Carlo", "sd", *(("5%", "95%") if intervals else ())]]
     for title, column, form in (
         ("Gelman-Rubin", "gelman_rubin", ".4f"),
         ("ESS", "ess_variogram", ",.0f"),
@@ -257,7 +263,7 @@ def notebook_view(posterior: Posterior) -> str:
     blocks = [
         pages.paragraph(f"{_title(posterior)}: {reading.describe(posterior.data)}"),
         _banner(posterior),
-        _diagnostics_table(table.loc[key]),
+        _diagnostics_table(table.loc[key], intervals=True),
     ]
     if len(key) < len(table):
         blocks.append(pages.paragraph(f"summary() has all {len(table):,} quantities."))

@@ -35,7 +35,6 @@ _SETTINGS = [
     "seed",
 ]
 _WHOLE_PAST = "all"
-_A_YEAR = 1000
 
 
 def _lag(text: str) -> int | str:
@@ -66,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _open(arguments: argparse.Namespace, path: Path, model: Model, **shared: Any) -> polyabm.Assimilation:
-    given = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
+    given = options.given(arguments, *_SETTINGS)
     given = {name: None if value == _WHOLE_PAST else value for name, value in given.items()}
     if not path.exists():
         return polyabm.Assimilation(model, **given, **shared)
@@ -98,20 +97,14 @@ def _update(stream: polyabm.Assimilation, new: Any, until: int | None, path: Pat
 
 def run(arguments: argparse.Namespace) -> None:
     state = options.output(arguments, arguments.state)
-    out, report = (
-        None if path is None else options.output(arguments, path)
-        for path in (arguments.out, arguments.report)
-    )
+    out, report = options.outputs(arguments, "out", "report")
     file, until = read_model_file(arguments.model), arguments.steps
     if not isinstance(model := file.model, Model):
         raise InputError(f"assimilate cannot see inside the simulator {type(model).__name__}; use filter")
     observations = read_observations(arguments.observations, model, **options.table_options(arguments, file))
     file.check_names(observations.parameter_names)
-    if until is None and not state.exists() and len(observations) and observations.times.min() >= _A_YEAR:
-        raise InputError(
-            f"{arguments.observations} begins at time {observations.times.min()}, but the model begins at 0; "
-            "give --start, or --steps if the stream is really that long"
-        )
+    if until is None and not state.exists():
+        options.refuse_years(arguments, observations)
     with options.executor(arguments) as executor:
         where = {"jobs": arguments.jobs, "executor": executor, "progress": options.progress(arguments)}
         stream = _open(arguments, state, model, priors=file.priors or None, **where)
@@ -125,4 +118,4 @@ def run(arguments: argparse.Namespace) -> None:
     )
     written += [] if out is None else [stream.posterior.save(out)]
     written += [] if report is None else [stream.posterior.report(report)]
-    results.tell(arguments, stream.posterior, written or ["nothing"])
+    results.tell(arguments, stream.posterior, written)

@@ -69,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     names = ("simulations.sqlite", "estimates.csv", "report.html")
     saved, table, page = (options.output(arguments, Path(arguments.out) / name) for name in names)
-    given = {name: value for name in _PASSED_ON if (value := getattr(arguments, name)) is not None}
+    given = options.given(arguments, *_PASSED_ON)
     with options.executor(arguments) as executor:
         result = metamodel.calibrate(
             inputs.model,

@@ -29,19 +29,9 @@ _FILTER_OPTIONS = (
 )
 
 
-def _assignment(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
-    try:
-        return name.strip(), float(value)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} must be NAME=NUMBER, such as rho=0.8") from None
-
-
 def add_filter_options(parser: argparse.ArgumentParser, particles: str) -> None:
     """The options that `fit` shares. `particles` describes the default number."""
-    parser.add_argument(
-        "--set", type=_assignment, action="append", metavar="NAME=X", help="a parameter's value; repeatable"
-    )
+    options.add_set(parser, "a parameter's value")
     add = parser.add_argument_group("the filter").add_argument
     add("--method", choices=METHODS, help="default: auto")
     add("--particles", type=options.positive, dest="n_particles", metavar="P", help=f"default: {particles}")
@@ -54,9 +44,7 @@ def add_filter_options(parser: argparse.ArgumentParser, particles: str) -> None:
 
 def filter_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that were given."""
-    return {
-        name: getattr(arguments, name) for name in _FILTER_OPTIONS if getattr(arguments, name) is not None
-    }
+    return options.given(arguments, *_FILTER_OPTIONS)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -80,10 +68,7 @@ def _blocks(run: Run, pooled: Any) -> Iterator[str]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    out, states, report = (
-        None if path is None else options.output(arguments, path)
-        for path in (arguments.out, arguments.states, arguments.report)
-    )
+    out, states, report = options.outputs(arguments, "out", "states", "report")
     inputs, values = options.read_inputs(arguments), dict(arguments.set or ())
     if states is not None and not isinstance(inputs.model, Model):
         raise InputError("--states needs a model with named states; for a simulator, use pf.filter in Python")

@@ -17,14 +17,10 @@ _PASSED_ON = ("chains", "draws", "warmup", "thin", "seed", "jobs")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_inputs(parser)
+    options.add_chains(parser)
     add = parser.add_argument
-    add("--out", metavar="FILE.nc", required=True, help="where to save the posterior")
-    add("--report", metavar="FILE.html", help="also write the report")
-    add("--chains", type=options.positive, help="default: 4")
-    add("--draws", type=options.positive, help="kept draws for each chain (default: 1000)")
     add("--warmup", type=options.natural, help="iterations of warm-up (default: automatic)")
     add("--thin", type=options.positive, help="iterations for each kept draw (default: automatic)")
-    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
     add("--no-states", action="store_true", help="keep only the parameters")
     add("--gibbs", choices=("block", "single-site"), help="use this Gibbs sampler in place of particle MCMC")
     add_filter_options(parser, "tuned in warm-up")
@@ -34,10 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     out = options.output(arguments, arguments.out)
-    report, checkpoint = (
-        None if path is None else options.output(arguments, path)
-        for path in (arguments.report, arguments.checkpoint)
-    )
+    report, checkpoint = options.outputs(arguments, "report", "checkpoint")
     inputs, values = options.read_inputs(arguments), dict(arguments.set or ())
     given: dict[str, Any] = filter_options(arguments) | ({"states": False} if arguments.no_states else {})
     if arguments.gibbs is not None:
@@ -50,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"{inputs.file.path} has nothing to fit; add a [priors] table, or use polyabm filter"
         )
-    given |= {name: getattr(arguments, name) for name in _PASSED_ON if getattr(arguments, name) is not None}
+    given |= options.given(arguments, *_PASSED_ON)
     given |= {"steps": inputs.steps, "parameters": values, "progress": options.progress(arguments)}
     with options.executor(arguments) as executor:
         fit = partial(

@@ -5,7 +5,6 @@ Ctrl-C saves the draws so far. With --checkpoint, the same command then carries 
 
 import argparse
 from functools import partial
-from typing import Any
 
 import polyabm
 from abm_models import Model
@@ -18,11 +17,8 @@ _PASSED_ON = ("chains", "draws", "warmup", "thin", "moves", "start_seconds", "ca
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_inputs(parser)
+    options.add_chains(parser)
     add = parser.add_argument
-    add("--out", metavar="FILE.nc", required=True, help="where to save the posterior")
-    add("--report", metavar="FILE.html", help="also write the report")
-    add("--chains", type=options.positive, help="default: 4")
-    add("--draws", type=options.positive, help="kept draws for each chain (default: 1000)")
     add("--warmup", type=options.natural, help="draws of warm-up (default: automatic)")
     add("--thin", type=options.positive, help="sweeps between kept draws (default: automatic)")
     add(
@@ -39,7 +35,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--cap-scale", type=options.positive_real, metavar="X", help="raise the caps on counts by this factor"
     )
-    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
     add = parser.add_argument_group("running until converged (any of these turns it on)").add_argument
     add("--until-converged", action="store_true", help="go on until the targets are met or the time is up")
     add("--ess", type=options.positive, help="the effective sample size to reach (default: 400)")
@@ -49,22 +44,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_workers(parser)
 
 
-def _given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
-
-
 def run(arguments: argparse.Namespace) -> None:
     out = options.output(arguments, arguments.out)
-    report, checkpoint = (
-        None if path is None else options.output(arguments, path)
-        for path in (arguments.report, arguments.checkpoint)
-    )
+    report, checkpoint = options.outputs(arguments, "report", "checkpoint")
     inputs = options.read_inputs(arguments)
     if not isinstance(inputs.model, Model):
         raise InputError(
             f"sample cannot see inside the simulator {type(inputs.model).__name__}; use filter or fit"
         )
-    targets = _given(arguments, ("ess", "r_hat", "seconds"))
+    targets = options.given(arguments, "ess", "r_hat", "seconds")
     with options.executor(arguments) as executor:
         sampler = partial(
             polyabm.sample,
@@ -78,7 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
             checkpoint=checkpoint,
             executor=executor,
             progress=options.progress(arguments),
-            **_given(arguments, _PASSED_ON),
+            **options.given(arguments, *_PASSED_ON),
         )
         posterior = results.run_and_save(arguments, sampler, out)
     results.tell(arguments, posterior, [out] if report is None else [out, posterior.report(report)])

@@ -4,6 +4,7 @@ The folder gets truth.csv, which lists the occupied states, and observations.csv
 """
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ import pandas as pd
 from abm_models import Model, Observation, Observations, Trajectory, simulate
 from abm_models.reading import write_table
 from abm_models.reading.labels import Labels
+from abm_models.reading.text import fold
+from abm_models.reading.times import write_times
 from abm_models.reading.writing import observation_table
 from abm_models.support.errors import InputError, suggest
 from polyabm.cli import options, results
@@ -51,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     if isinstance(file.model, Model):
         _simulate_agents(arguments, file, steps, rng)
     else:
-        _simulate_series(arguments, file.model, steps, rng)
+        _simulate_series(arguments, file, steps, rng)
 
 
 def _simulate_agents(
@@ -63,7 +66,8 @@ def _simulate_agents(
     observations = _survey(trajectory, arguments.by, arguments.fraction, noise, rng).redrawn(trajectory, rng)
     truth = trajectory.to_frame()
     write_table(truth, truth_path)
-    write_table(_in_own_names(observation_table(observations), file, trajectory), observations_path)
+    table = _in_own_labels(observation_table(observations), file, trajectory)
+    write_table(_in_own_layout(table, file), observations_path)
     first, last = trajectory.occupancy[0].sum(), trajectory.occupancy[-1].sum()
     options.say(arguments, f"Simulated {steps} steps, from {first} agents to {last}.")
     options.say(arguments, f"Wrote {truth_path}, {observations_path} ({len(observations)} counts)")
@@ -103,8 +107,8 @@ def _survey(
     )
 
 
-def _in_own_names(table: pd.DataFrame, file: ModelFile, trajectory: Trajectory) -> pd.DataFrame:
-    """The table with the names by which the model file will read it back."""
+def _in_own_labels(table: pd.DataFrame, file: ModelFile, trajectory: Trajectory) -> pd.DataFrame:
+    """The table with the labels by which the model file will read it back."""
     for name, own in file.table_options.get("labels", {}).items():
         if isinstance(own, list) and name in table:
             names = dict(zip(map(str, trajectory.space.labels[name]), own, strict=True))
@@ -112,14 +116,34 @@ def _in_own_names(table: pd.DataFrame, file: ModelFile, trajectory: Trajectory) 
     return table
 
 
+def _in_own_layout(table: pd.DataFrame, file: ModelFile) -> pd.DataFrame:
+    """The table with the times and headings that the model file expects. A heading of no use stays empty."""
+    own = file.table_options
+    clock = {name: own[name] for name in ("start", "step", "day_first") if name in own}
+    table = table.assign(time=write_times(table["time"].tolist(), **clock))
+    standard = {fold(name): name for name in table} | ({"date": "time"} if "start" in own else {})
+    renames = own.get("columns", {})
+    titles = {standard[fold(ours)]: yours for yours, ours in renames.items() if fold(ours) in standard}
+    if clash := [name for name in table if name not in titles and fold(name) in map(fold, renames)]:
+        warnings.warn(
+            f"{file.path} gives the column {clash[0]!r} another meaning, so it will misread the simulated "
+            "table; read that with a copy of it that has no columns or ignore",
+            stacklevel=1,
+        )
+    table = table.rename(columns=titles)
+    return table.assign(**{title: "" for title in renames if fold(title) not in map(fold, table)})
+
+
 def _simulate_series(
-    arguments: argparse.Namespace, simulator: Any, steps: int, rng: np.random.Generator
+    arguments: argparse.Namespace, file: ModelFile, steps: int, rng: np.random.Generator
 ) -> None:
+    simulator = file.model
     for name in ("by", "fraction", *NOISE_OPTIONS):
         if getattr(arguments, name) is not None:
             raise InputError(f"{type(simulator).__name__} makes its own observations; leave out --{name}")
     path = options.output(arguments, Path(arguments.out, "simulated.csv"))
     data = simulator.simulate(steps, rng).reshape(steps + 1, -1)
     names = ["y"] if data.shape[1] == 1 else [f"y{index}" for index in range(data.shape[1])]
-    write_table(pd.DataFrame(data, columns=names).reset_index(names="time"), path)
+    table = pd.DataFrame(data, columns=names).reset_index(names="time")
+    write_table(_in_own_layout(table, file), path)
     options.say(arguments, f"Simulated {steps} steps.\nWrote {path}")

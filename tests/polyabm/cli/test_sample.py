@@ -35,7 +35,30 @@ def test_the_command_gives_what_the_function_gives(cli):
         priors={"prey_death": scipy.stats.uniform(0, 0.3)},
     )
     assert same_draws(polyabm.load("p.nc"), expected)
-    assert "prey_death" in said and expected.verdict.headline in said
+    assert expected.verdict.headline in said
+    row = next(line.split() for line in said.splitlines() if line.startswith("prey_death"))
+    estimate = expected.summary().loc["prey_death", ["mean", "sd", "q5", "q95"]].tolist()
+    assert list(map(float, row[1:5])) == pytest.approx(estimate, rel=1e-3)  # four digits are printed
+
+
+def test_a_forecast_is_that_of_the_function(cli):
+    cli("sample m.toml o.csv --out p.nc --chains 2 --draws 20 --warmup 10 --seed 1")
+    flags = "--steps 2 --set prey_death=0.3 --draws 10 --seed 2 --out f.nc --bands b.csv"
+    said = cli(f"forecast m.toml p.nc {flags}").out
+    expected = polyabm.forecast(
+        polyabm.load("p.nc"), MODEL, 2, parameters={"prey_death": 0.3}, draws=10, seed=2
+    )
+    assert same_draws(polyabm.load("f.nc"), expected)
+    pd.testing.assert_frame_equal(pd.read_csv("b.csv"), expected.bands().reset_index(), check_dtype=False)
+    assert [line[0] for line in said.splitlines() if line[:1].isdigit()] == ["3", "4"]
+    assert expected.verdict.headline in said
+    assert "overwrite an input" in cli("forecast m.toml p.nc --steps 1 --out p.nc", 1).err
+    assert "the model file comes first" in cli("forecast p.nc m.toml --steps 1", 1).err
+
+
+def test_a_python_file_in_place_of_the_model_file(cli):
+    Path("foxes.py").write_text("import numpy\n")
+    assert 'model = "foxes.py:YourClass"' in cli("sample foxes.py o.csv --out p.nc", 1).err
 
 
 def test_every_flag_reaches_the_function(cli, monkeypatch):

@@ -1,9 +1,11 @@
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from abm_models import read_observations
 from polyabm.model_file import read_model_file
+from tests.abm_models.reading.helpers import meaning
 from tests.polyabm.user_models import VILLAGE
 
 
@@ -49,3 +51,27 @@ def test_real_data_are_not_overwritten(cli):
     Path("observations.csv").write_text("a season's work")
     assert "may be real data" in cli("simulate m.toml --out .", 1).err
     assert Path("observations.csv").read_text() == "a season's work"
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "start = 1",
+        "start = 1990\nstep = 0.25",
+        'start = 2024-01-31\nstep = "1 month"\ncolumns = { Visit = "date", Seen = "count" }',
+        'start = 2024-03-04\nstep = "6 h"\ncolumns = { Hares = "prey", x = "y", y = "x" }\nignore = "Sky"',
+    ],
+)
+def test_the_model_file_reads_back_what_it_simulated(cli, layout):
+    Path("own.toml").write_text(Path("m.toml").read_text() + f"[observations]\n{layout}\n")
+    read = []
+    for name in ("m", "own"):
+        assert cli(f"simulate {name}.toml --out {name} --seed 1 --fraction 0.5").err == ""
+        file = read_model_file(f"{name}.toml")
+        read.append(meaning(read_observations(f"{name}/observations.csv", file.model, **file.table_options)))
+    assert read[0] == read[1] != []
+
+
+def test_a_model_file_that_would_misread_its_simulation_is_named(cli):
+    Path("own.toml").write_text(Path("m.toml").read_text() + '[observations]\nignore = "X"\n')
+    assert "column 'x' another meaning" in cli("simulate own.toml --out a --seed 1 --fraction 0.5").err
