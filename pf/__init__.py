@@ -2,9 +2,9 @@
 
 from pf import distributions
 from pf.filtering import filter
-from pf.mcmc.draws import reproduction_numbers
 from pf.mcmc.fitting import gibbs, pmmh
 from pf.replicates import replicate, smooth, surface
+from pf.reproduction import reproduction_numbers
 from pf.static import static_log_likelihood, static_posterior
 
 __all__ = [

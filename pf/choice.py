@@ -14,6 +14,8 @@ from pf.flows.epidemic import EpidemicProblem
 from pf.settings import Settings
 from pf.smc import sweep
 
+AS_ASKED = "as asked"  # the reason for a method that the user chose
+
 _PILOT_RUNS, _PILOT_PARTICLES = 10, 32
 _LARGEST_CONTROLLED = {False: 20_000, True: 1_500}  # agents, without and with immunity
 
@@ -54,7 +56,7 @@ def choose(
     It is the one with least variance for a given number of particles or, with `by_cost`, for a given time.
     """
     if settings.method != "auto":
-        return settings, "as asked"
+        return settings, AS_ASKED
     if settings.tailored:
         return replace(settings, method="controlled"), "a backward filter was given"
     if not isinstance(problem, EpidemicProblem) or not problem.reported.any():
@@ -74,3 +76,8 @@ def choose(
     found = ", ".join(f"{method} {variance:.2g}" for method, variance in variances.items())
     reason = f"in pilot runs with {_PILOT_PARTICLES} particles the log-likelihood's variance was: {found}"
     return replace(settings, method=min(scores, key=lambda method: scores[method])), reason
+
+
+def explained(method: str, reason: str) -> str:
+    """A method's name, with the reason for it if it was chosen here."""
+    return method if reason == AS_ASKED else f"{method}; {reason}"

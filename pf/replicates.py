@@ -7,132 +7,26 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import logsumexp
 
 from abm_models.limits import check_limit
-from abm_models.support import pages
 from abm_models.support.errors import InputError, whole_number
 from abm_models.support.parallel import Seed, count_jobs, progress_bar, run_tasks, seed_sequence
-from pf import plots
-from pf.choice import choose, variance_of
+from pf.choice import choose
+from pf.failure import explain_zero
 from pf.flows.base import Problem
 from pf.particles import Genealogy, each
-from pf.run import Failure, explain_zero, smoothed_means
+from pf.pooled import Replicates, Smoothing, Surface
+from pf.run import smoothed_means
 from pf.settings import Settings, at_values, problem_of
 from pf.smc import sweep
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _MOST_TASKS = 32  # runs are batched, so that a worker builds the backward filter once for several
-
-
-def _log_mean(log_likelihoods: np.ndarray) -> Any:
-    return logsumexp(log_likelihoods, axis=-1) - math.log(log_likelihoods.shape[-1])
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Replicates:
-    """Independent runs of one filter. `increments` is (run, time). `failure` is set if all are zero."""
-
-    increments: np.ndarray
-    method: str
-    reason: str
-    n_particles: int
-    failure: Failure | None
-
-    @property
-    def log_likelihoods(self) -> np.ndarray:
-        """Each run's estimate."""
-        return self.increments.sum(axis=1)
-
-    @property
-    def log_likelihood(self) -> float:
-        """The log of the mean likelihood. The mean of the logs would be too low, by half their variance."""
-        return float(_log_mean(self.log_likelihoods))
-
-    @property
-    def standard_error(self) -> float:
-        """Of `log_likelihood`, by the delta method. It is too small if `variance` is well above 1."""
-        if self.failure is not None or len(self.increments) < 2:
-            return math.nan
-        return float(
-            np.exp(self.log_likelihoods - self.log_likelihood).std(ddof=1) / len(self.increments) ** 0.5
-        )
-
-    @property
-    def variance(self) -> float:
-        """Of one run's log-likelihood; infinite if any run's estimate is zero."""
-        return variance_of(self.log_likelihoods)
-
-    def facts(self) -> list[tuple[str, Any]]:
-        facts = [
-            ("log-likelihood", f"{self.log_likelihood:.3f} (standard error {self.standard_error:.2g})"),
-            ("variance of one run", f"{self.variance:.3g}"),
-            ("method", self.method if self.reason == "as asked" else f"{self.method}; {self.reason}"),
-            ("runs", f"{len(self.increments):,} of {self.n_particles:,} particles"),
-        ]
-        if self.failure is not None:
-            return [*facts, (self.failure.kind, self.failure.message)]
-        if self.variance > 4:
-            facts.append(
-                ("caution", "the runs differ too much to trust the standard error; use more particles")
-            )
-        return facts
-
-    def __repr__(self) -> str:
-        return "\n".join(f"{name}: {value}" for name, value in self.facts())
-
-    def _repr_html_(self) -> str:
-        return pages.fragment([pages.facts(self.facts())])
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Smoothing(Replicates):
-    """Replicates, with the smoothed `mean` state and its Monte Carlo `error`, as in `Run.smoothed`."""
-
-    mean: Any
-    error: Any
-
-
-@dataclass(frozen=True, eq=False)
-class Surface:
-    """Log-likelihoods on a grid. `estimates` has an axis for each parameter, then one for the repeats."""
-
-    grid: dict[str, np.ndarray]
-    estimates: np.ndarray = field(repr=False)
-    method: str
-
-    @property
-    def log_likelihood(self) -> np.ndarray:
-        """The log of the mean likelihood at each point."""
-        return _log_mean(self.estimates)
-
-    @property
-    def best(self) -> dict[str, float]:
-        """The point with the highest estimate."""
-        if not np.isfinite(self.estimates).any():
-            raise InputError("the estimate is zero at every point; run pf.filter at one to see why")
-        index = np.unravel_index(np.argmax(self.log_likelihood), self.estimates.shape[:-1])
-        return {name: float(values[i]) for (name, values), i in zip(self.grid.items(), index, strict=True)}
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each point."""
-        frame = pd.DataFrame(itertools.product(*self.grid.values()), columns=list(self.grid))
-        return frame.assign(log_likelihood=self.log_likelihood.ravel())
-
-    def plot(self, depth: float = 25.0) -> "Figure":
-        """A curve or a map, down to `depth` below the peak. Further parameters are maximised over."""
-        return plots.plot_surface(list(self.grid), list(self.grid.values()), self.log_likelihood, depth)
-
-    def _repr_html_(self) -> str:
-        return pages.fragment([pages.picture(self.plot(), "The log-likelihood over the grid")])
 
 
 def _run_batch(
@@ -151,21 +45,25 @@ def _run_batch(
     return results
 
 
+@dataclass(frozen=True)
 class _Batches:
     """The steps that `replicate`, `smooth` and `surface` share."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        settings: Settings,
-        pilot_at: Mapping[str, float],
-        seed: Seed,
-        jobs: int | None,
-    ) -> None:
+    problem: Problem
+    settings: Settings
+    reason: str
+    seeds: np.random.SeedSequence
+    jobs: int | None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, settings: Settings, pilot_at: Mapping[str, float], seed: Seed, jobs: int | None
+    ) -> "_Batches":
+        """Check the settings, and choose one method for all the runs."""
         settings.check(problem, count_jobs(jobs))
-        self._seed, for_pilots = seed_sequence(seed).spawn(2)
-        self.problem, self._jobs = problem, jobs
-        self.settings, self.reason = choose(problem, settings, pilot_at, np.random.default_rng(for_pilots))
+        for_runs, for_pilots = seed_sequence(seed).spawn(2)
+        settings, reason = choose(problem, settings, pilot_at, np.random.default_rng(for_pilots))
+        return cls(problem, settings, reason, for_runs, jobs)
 
     def run(
         self,
@@ -181,12 +79,12 @@ class _Batches:
         check_limit("memory_bytes", total * for_each, f"keeping {total:,} runs", "ask for fewer")
         size, tasks = math.ceil(total / _MOST_TASKS), []
         for point in points:
-            seeds = self._seed.spawn(repeats)
+            seeds = self.seeds.spawn(repeats)
             tasks += [(point, seeds[start : start + size]) for start in range(0, repeats, size)]
         work: Callable[[Any], Any] = partial(_run_batch, self.problem, self.settings, smoothing)
         done = {}
         with progress_bar(total, "filtering", progress, "run") as bar:
-            for index, batch in run_tasks(work, tasks, self._jobs, executor):
+            for index, batch in run_tasks(work, tasks, self.jobs, executor):
                 done[index] = batch
                 bar.update(len(batch))
         increments, means = zip(
@@ -194,12 +92,29 @@ class _Batches:
         )
         return np.array(increments), list(means)
 
-    def fields(self, increments: np.ndarray, values: Mapping[str, float]) -> tuple[Any, ...]:
-        """Those of `Replicates`."""
+    def pooled(self, increments: np.ndarray, values: Mapping[str, float]) -> Replicates:
+        """The runs at one point, with the reason if all of them are zero."""
         zeros, failure = np.isneginf(increments), None
         if zeros.any(axis=1).all():
             failure = explain_zero(self.problem, self.settings, values, int(zeros.argmax(axis=1).max()))
-        return increments, self.settings.method, self.reason, self.settings.n_particles, failure
+        return Replicates(increments, self.settings.method, self.reason, self.settings.n_particles, failure)
+
+
+def _weighted_mean(means: list[Any], log_likelihoods: np.ndarray) -> tuple[Any, Any]:
+    """The mean of the live runs' smoothed means, weighed by their likelihoods, and its standard error."""
+    shares = np.exp(log_likelihoods - logsumexp(log_likelihoods))[np.isfinite(log_likelihoods)]
+    means = [mean for mean in means if mean is not None]
+
+    def pooled(*arrays: np.ndarray) -> Any:
+        return sum(share * array for share, array in zip(shares, arrays, strict=True))
+
+    def error(centre: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+        squares = sum((share * (array - centre)) ** 2 for share, array in zip(shares, arrays, strict=True))
+        spare = 1 - shares @ shares  # nothing is left to judge by if one run has all the weight
+        return np.sqrt(squares / spare) if spare > 1e-6 else np.full_like(centre, np.nan)
+
+    mean = each(pooled, *means)
+    return mean, each(error, mean, *means)
 
 
 def replicate(
@@ -217,8 +132,8 @@ def replicate(
 ) -> Replicates:
     """Run a filter many times, for a better estimate with its standard error. `options` are `pf.filter`'s."""
     values = parameters or {}
-    batches = _Batches(problem_of(model, observations, steps), Settings.of(**options), values, seed, jobs)
-    return Replicates(*batches.fields(batches.run([values], repeats, False, executor, progress)[0], values))
+    batches = _Batches.of(problem_of(model, observations, steps), Settings.of(**options), values, seed, jobs)
+    return batches.pooled(batches.run([values], repeats, False, executor, progress)[0], values)
 
 
 def smooth(
@@ -239,24 +154,13 @@ def smooth(
     Runs are weighed by their likelihoods, so the bias falls as 1 / `repeats` for any number of particles.
     """
     values, problem = parameters or {}, problem_of(model, observations, steps)
-    batches = _Batches(problem, Settings.of(**options), values, seed, jobs)
+    batches = _Batches.of(problem, Settings.of(**options), values, seed, jobs)
     increments, means = batches.run([values], whole_number("repeats", repeats, 2), True, executor, progress)
-    fields, totals = batches.fields(increments, values), increments.sum(axis=1)
-    if fields[-1] is not None:
-        raise InputError(f"there is nothing to smooth: {fields[-1]}")
-    shares = np.exp(totals - logsumexp(totals))[np.isfinite(totals)]
-    means = [mean for mean in means if mean is not None]
-
-    def pooled(*arrays: np.ndarray) -> Any:
-        return sum(share * array for share, array in zip(shares, arrays, strict=True))
-
-    def error(centre: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
-        squares = sum((share * (array - centre)) ** 2 for share, array in zip(shares, arrays, strict=True))
-        spare = 1 - shares @ shares  # nothing is left to judge by if one run has all the weight
-        return np.sqrt(squares / spare) if spare > 1e-6 else np.full_like(centre, np.nan)
-
-    mean = each(pooled, *means)
-    return Smoothing(*fields, *(problem.label(part, ("time",)) for part in (mean, each(error, mean, *means))))
+    runs = batches.pooled(increments, values)
+    if runs.failure is not None:
+        raise InputError(f"there is nothing to smooth: {runs.failure}")
+    mean, error = (problem.label(part, ("time",)) for part in _weighted_mean(means, runs.log_likelihoods))
+    return Smoothing(**vars(runs), mean=mean, error=error)
 
 
 def surface(
@@ -292,6 +196,6 @@ def surface(
     ]
     middle = fixed | {name: axis[len(axis) // 2] for name, axis in axes.items()}
     at_values(problem, middle)
-    batches = _Batches(problem, Settings.of(**options), middle, seed, jobs)
+    batches = _Batches.of(problem, Settings.of(**options), middle, seed, jobs)
     increments = batches.run(points, repeats, False, executor, progress)[0]
     return Surface(axes, increments.sum(axis=1).reshape(*shape, repeats), batches.settings.method)

@@ -1,9 +1,9 @@
 """The result of one filter run."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,48 +14,18 @@ from abm_models.support import pages
 from abm_models.support.errors import InputError, ModelError, whole_number
 from abm_models.support.parallel import Seed, seed_sequence
 from pf import plots
+from pf.choice import explained
+from pf.failure import Failure, explain_zero
 from pf.flows.base import Problem
 from pf.particles import Genealogy, each, take
-from pf.settings import Settings, at_values
+from pf.settings import Settings
 from pf.smc import Sweep, Watcher, sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
-class Failure:
-    """Why an estimate of the likelihood is zero.
-
-    `"impossible"` is proved: no history of the model fits the data up to `time`. `"collapse"` means that
-    every particle died at `time` and no such proof was found.
-    """
-
-    time: int
-    kind: Literal["impossible", "collapse"]
-    message: str
-
-    def __str__(self) -> str:
-        return self.message
-
-
-def explain_zero(problem: Problem, settings: Settings, values: Mapping[str, float], time: int) -> Failure:
-    """Tell impossible data from a collapse at `time`."""
-    if proof := problem.refutation(*at_values(problem, values)):
-        return Failure(proof[0], "impossible", f"the data are impossible at time {proof[0]}: {proof[1]}")
-    lost = f"every particle died at time {time}"
-    if settings.method == "alive":
-        lost = f"none of max_tries={settings.most_tries:,} particles survived at time {time}"
-    if "auxiliary" in problem.methods and settings.method in ("bootstrap", "alive"):
-        trial = replace(settings, method="auxiliary", n_particles=min(settings.n_particles, 64))
-        if sweep(problem, trial.flow(problem, values), trial, np.random.default_rng(0)).zero_at is None:
-            return Failure(time, "collapse", f"{lost}, though the data are possible; use method='auto'")
-    remedy = {"bootstrap": "more particles or method='alive'", "alive": "a higher max_tries"}
-    advice = remedy.get(settings.method, "more particles")
-    return Failure(time, "collapse", f"{lost}; the data were not shown to be impossible, so try {advice}")
-
-
-def stack_times(values: list[Any]) -> Any:
+def _stack_times(values: list[Any]) -> Any:
     return each(lambda *arrays: np.stack(arrays), *values)
 
 
@@ -133,7 +103,7 @@ class Run:
         )
         if result.zero_at is not None:
             raise InputError(f"the auxiliary filter died at time {result.zero_at}; use more particles")
-        return stack_times(means)
+        return _stack_times(means)
 
     def smoothed(self) -> Any:
         """The mean state at each time, given all the data, in the form of `filtered`.
@@ -177,9 +147,10 @@ class Run:
         return plots.plot_run(self, self._problem)
 
     def facts(self) -> list[tuple[str, Any]]:
+        """The names and values that printing it shows."""
         facts = [
             ("log-likelihood", f"{self.log_likelihood:.3f}"),
-            ("method", self.method if self.reason == "as asked" else f"{self.method}; {self.reason}"),
+            ("method", explained(self.method, self.reason)),
             ("particles", self.n_particles),
         ]
         if self.failure is not None:
@@ -202,4 +173,4 @@ def smoothed_means(problem: Problem, genealogy: Genealogy, weights: np.ndarray) 
         inherited = np.bincount(rows, weights)
         kept = np.flatnonzero(inherited)
         means.append(problem.mean(take(states, kept), inherited[kept]))
-    return stack_times(means)
+    return _stack_times(means)

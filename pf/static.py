@@ -9,9 +9,9 @@ from abm_models.limits import check_limit
 from abm_models.support.errors import InputError, one_of, whole_number
 from abm_models.support.parallel import Seed, seed_sequence
 from pf.distributions import log_translated_poisson
+from pf.failure import explain_zero
 from pf.flows.base import Problem
 from pf.flows.epidemic import EpidemicProblem, rates_of
-from pf.run import explain_zero
 from pf.settings import Settings, at_values, problem_of
 from pf.smc import sweep
 

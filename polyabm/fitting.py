@@ -7,25 +7,38 @@ from typing import Any
 import numpy as np
 
 import pf
-from abm_models.support.errors import InputError, suggest
+from abm_models.support.errors import InputError, one_of
 from pf.flows.survey import SurveyedProblem
 from pf.mcmc.draws import Draws
+from polyabm.chain.session import Interrupted
 from polyabm.posterior import AgentDraws, Posterior, Record
+from polyabm.posterior.graph import movement_graph
 from polyabm.posterior.provenance import model_attributes
 
 _SAMPLERS: dict[str, Any] = {"pmmh": pf.pmmh, "gibbs": pf.gibbs}
 
 
-def as_posterior(draws: Draws, seed: int | None = None) -> Posterior:
-    """The result of `pf.pmmh` or `pf.gibbs`, with diagnostics. `seed` is only recorded."""
+def as_posterior(draws: Draws) -> Posterior:
+    """The result of `pf.pmmh` or `pf.gibbs`, with diagnostics."""
     if not isinstance(draws, Draws):
         raise InputError(f"as_posterior takes the result of pf.pmmh or pf.gibbs, not {draws!r:.60}")
+    return _posterior(draws, None)
+
+
+def _posterior(draws: Draws, seed: Integral | None) -> Posterior:
     problem, agents, observations = draws._problem, None, None
     if isinstance(problem, SurveyedProblem):
         observations = problem.observations.to_frame()
         if draws.population is not None:
             space, occupancy = problem.space, (draws.occupancy_mean, draws.occupancy_sd)
-            agents = AgentDraws(space.labels, space.kind, draws.final_states, draws.population, *occupancy)
+            agents = AgentDraws(
+                space.labels,
+                space.kind,
+                draws.final_states,
+                draws.population,
+                *occupancy,
+                graph=movement_graph(problem.model),
+            )
     if agents is None and not draws.parameters:
         raise InputError("this fit kept neither parameters nor agents; give at least one prior")
     # Values that were set are kept as constant draws, so that forecasts and checks use them too.
@@ -39,9 +52,7 @@ def as_posterior(draws: Draws, seed: int | None = None) -> Posterior:
         fixed=dict.fromkeys(constant, True),
         sample_stats={"lp": draws.log_likelihood + draws.log_prior, "acceptance_rate": draws.acceptance_rate},
         sampling_cpu_seconds=draws.cpu_seconds,
-        attributes=attributes
-        if seed is None
-        else attributes | {"seed": str(seed) if seed >= 2**63 else seed},
+        attributes=attributes | {"seed": seed},
         observations=observations,
         notes=draws.notes,
         interrupted=draws.interrupted,
@@ -57,16 +68,14 @@ def fit(
     `sampler="pmmh"` suits any model or simulator; `"gibbs"` suits the static, SIS and SIR models. `options`
     are those of `pf.pmmh` or `pf.gibbs`: `chains`, `draws`, `seed`, `checkpoint`, `executor` and so on.
 
-    After Ctrl-C, the `KeyboardInterrupt` has the draws so far as `.posterior`.
+    Ctrl-C raises `Interrupted`, which holds the draws so far.
     """
-    if sampler not in _SAMPLERS:
-        raise InputError(f"there is no sampler {sampler!r}; {suggest(sampler, _SAMPLERS)}")
+    one_of("sampler", sampler, list(_SAMPLERS))
     if not priors and sampler == "pmmh":
         raise InputError("there is nothing to fit; give priors, or use pf.smooth for the states alone")
-    seed = int(options["seed"]) if isinstance(options.get("seed"), Integral) else None
+    seed = options["seed"] if isinstance(options.get("seed"), Integral) else None
     try:
-        return as_posterior(_SAMPLERS[sampler](model, observations, priors, **options), seed)
+        return _posterior(_SAMPLERS[sampler](model, observations, priors, **options), seed)
     except KeyboardInterrupt as interruption:
         draws = getattr(interruption, "draws", None)
-        interruption.posterior = None if draws is None else as_posterior(draws, seed)  # type: ignore[attr-defined]
-        raise
+        raise Interrupted(None if draws is None else _posterior(draws, seed)) from None

@@ -14,7 +14,8 @@ import numpy as np
 from abm_models.support.errors import InputError
 from abm_models.support.files import PathLike, atomic_path, too_new, unreadable
 
-Header, Arrays = dict[str, Any], dict[str, np.ndarray]
+Header = dict[str, Any]
+Arrays = dict[str, np.ndarray]
 
 _FAULTS = (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 

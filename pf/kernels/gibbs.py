@@ -62,14 +62,17 @@ def _options(dynamics: Dynamics, n: int, old: int, near: int) -> tuple[float, fl
 
 
 @kernel(inner=True, inline=True)
+def _options_at(history: History, law: Law, t: int, n: int) -> tuple[float, float, int]:
+    """An agent's `_options` at t, given the time before."""
+    if t == 0:
+        return law.initial[n], 1 - law.initial[n], SUSCEPTIBLE
+    return _options(law.dynamics, n, history.x[t - 1, n], _near(history, law.dynamics, t - 1, n))
+
+
+@kernel(inner=True, inline=True)
 def _chance(history: History, law: Law, t: int, n: int) -> float:
     """The chance of an agent's status at t, given the time before."""
-    if t == 0:
-        yes, no, otherwise = law.initial[n], 1 - law.initial[n], SUSCEPTIBLE
-    else:
-        yes, no, otherwise = _options(
-            law.dynamics, n, history.x[t - 1, n], _near(history, law.dynamics, t - 1, n)
-        )
+    yes, no, otherwise = _options_at(history, law, t, n)
     return yes if history.x[t, n] == INFECTED else no * (history.x[t, n] == otherwise)
 
 
@@ -174,12 +177,7 @@ def _successors(
     """The 2**B codes that the block can take at t, given the history at t - 1, and their chances."""
     codes[0], chances[0], size, digit = 0, 1.0, 1, 1
     for n in block:
-        if t == 0:
-            yes, no, otherwise = law.initial[n], 1 - law.initial[n], SUSCEPTIBLE
-        else:
-            yes, no, otherwise = _options(
-                law.dynamics, n, history.x[t - 1, n], _near(history, law.dynamics, t - 1, n)
-            )
+        yes, no, otherwise = _options_at(history, law, t, n)
         for k in range(size):
             codes[size + k], chances[size + k] = codes[k] + digit * INFECTED, chances[k] * yes
             codes[k], chances[k] = codes[k] + digit * otherwise, chances[k] * no

@@ -1,54 +1,18 @@
 """Saving a fit so that it can be resumed. docs/particle-mcmc.md gives the layout."""
 
 import dataclasses
-import hashlib
-from collections.abc import Iterator, Mapping
-from numbers import Real
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from abm_models.support.archive import ArchiveFormat, under
 from abm_models.support.errors import InputError
-from abm_models.support.parameters import field_names
 from pf.mcmc.state import Chain, Fit, Tuning, joined
 
 # Uncompressed, since it is rewritten every few seconds.
 _FORMAT = ArchiveFormat("pf checkpoint", 1, "checkpoint of a fit", "choose another path", compressed=False)
-
-
-def _pieces(value: Any) -> Iterator[bytes]:
-    """Bytes that describe a value alike in every process. Code is known only by its name."""
-    if isinstance(value, pd.DataFrame | pd.Series):
-        value = value.to_numpy()
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        yield repr(value.shape).encode() + value.astype("<f8").tobytes()
-    elif isinstance(value, str | None | Real):
-        yield repr(
-            float(value) if isinstance(value, Real) else None if value is None else str(value)
-        ).encode()
-    elif isinstance(value, Mapping):
-        yield from _pieces(list(value.items()))
-    elif isinstance(value, list | tuple | range | np.ndarray):
-        yield b"["
-        for item in value.tolist() if isinstance(value, np.ndarray) and value.ndim else value:
-            yield from _pieces(item)
-        yield b"]"
-    elif hasattr(value, "adjacency"):  # a networkx graph
-        yield from _pieces([repr(edge) for edge in value.edges()])
-    elif hasattr(value, "dist"):  # a frozen scipy distribution
-        yield from _pieces([value.dist.name, value.args, value.kwds])
-    else:
-        yield getattr(value, "__name__", type(value).__name__).encode()
-        if not isinstance(value, type):
-            yield from _pieces([getattr(value, name) for name in field_names(value)])
-
-
-def fingerprints(parts: Mapping[str, Any]) -> dict[str, str]:
-    """A digest of each thing that the draws depend on."""
-    return {name: hashlib.sha256(b"\0".join(_pieces(part))).hexdigest()[:16] for name, part in parts.items()}
 
 
 def _split(record: Any, prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """The draws of a fit, and what follows from them."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +11,6 @@ from abm_models.simulator import Simulator
 from abm_models.support import pages
 from abm_models.support.errors import InputError, whole_number
 from abm_models.support.parallel import Seed, seed_sequence
-from abm_models.support.parameters import field_names, split_name, with_parameters
 from pf.flows.base import Problem
 from pf.flows.simulated import SimulatorProblem
 from pf.mcmc.samplers import Sampler
@@ -31,9 +29,7 @@ class Draws:
     """
 
     parameters: dict[str, np.ndarray]
-    log_likelihood: (
-        np.ndarray
-    )  # the filter's estimate; for a Gibbs sampler, that of the states and data together
+    log_likelihood: np.ndarray  # the filter's estimate; by Gibbs sampling, of the states and data together
     log_prior: np.ndarray
     acceptance_rate: np.ndarray  # since the draw before
     final_states: Any  # a model's last occupancy, flat over its states, or a simulator's last state
@@ -137,29 +133,3 @@ def gather(
         dict(sampler.unknowns.fixed),
         problem,
     )
-
-
-def reproduction_numbers(model: Any, posterior: Any, level: float = 0.95, draws: int = 2000) -> pd.DataFrame:
-    """Each agent's λ / γ: its posterior median and central interval, from at most `draws` draws.
-
-    `posterior` is the result of a fit of this SIS or SIR model, by any method.
-    """
-    if not hasattr(model, "reproduction_numbers") or not isinstance(
-        getattr(posterior, "parameters", None), Mapping
-    ):
-        raise InputError("reproduction_numbers takes an SIS or SIR model, and then the result of fitting it")
-    if not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, not {level!r}")
-    own = {n: np.ravel(v) for n, v in posterior.parameters.items() if split_name(n)[0] in field_names(model)}
-    available = min(map(len, own.values()), default=1)
-    rows = np.unique(np.linspace(0, available - 1, whole_number("draws", draws, 1)).astype(int))
-    check_limit(
-        "memory_bytes", 24.0 * len(rows) * model.n_agents, "the reproduction numbers", "use fewer draws"
-    )
-    numbers = [
-        with_parameters(model, {n: float(v[row]) for n, v in own.items()}).reproduction_numbers()
-        for row in rows
-    ]
-    lower, median, upper = np.quantile(numbers, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
-    index = pd.Index(model.agents or range(model.n_agents), name="agent")
-    return pd.DataFrame({"lower": lower, "median": median, "upper": upper}, index=index)

@@ -1,153 +1,25 @@
-"""`pf.pmmh` and `pf.gibbs`: check the arguments, run the chains, and keep a checkpoint."""
+"""`pf.pmmh` and `pf.gibbs`: from a user's arguments to a sampler."""
 
-import time
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-from abm_models.limits import check_limit
 from abm_models.support.errors import InputError, one_of, whole_number
-from abm_models.support.files import PathLike, check_writable
-from abm_models.support.parallel import Seed, count_jobs, progress_bar, seed_sequence
+from abm_models.support.files import PathLike
+from abm_models.support.parallel import Seed
 from pf import static
-from pf.flows.base import Problem
 from pf.flows.epidemic import EpidemicProblem
 from pf.flows.simulated import SimulatorProblem
-from pf.flows.survey import SurveyedProblem
-from pf.mcmc import checkpoint as checkpoints
-from pf.mcmc.draws import Draws, count_draws, gather
-from pf.mcmc.running import Plan, Runner
+from pf.mcmc.draws import Draws
 from pf.mcmc.samplers import Approximate, Augmented, Marginal, Sampler
-from pf.mcmc.state import Fit
+from pf.mcmc.session import Session, plan_for
 from pf.mcmc.unknowns import Unknowns
 from pf.particles import arrays_of
 from pf.settings import Settings, problem_of
 
-CHECKPOINT_SECONDS = 20.0
 _FIRST_PARTICLES = 64
 _LARGEST_BLOCK = 8
-
-
-def _plan(sampler: Sampler, chains: int, draws: int, warmup: int | None, thin: int | None) -> Plan:
-    plan = Plan(
-        whole_number("chains", chains, 1),
-        whole_number("draws", draws, 1),
-        500 + 250 * len(sampler.unknowns.names) if warmup is None else whole_number("warmup", warmup),
-        None if thin is None else whole_number("thin", thin, 1),
-    )
-    problem, each_draw, each_chain = sampler.problem, 100.0 + 24 * len(sampler.unknowns.names), 0.0
-    if sampler.states:
-        each_draw += problem.particle_bytes
-    if sampler.states and isinstance(problem, SurveyedProblem):
-        kinds = len(problem.space.labels[problem.space.kind]) if problem.space.kind else 1
-        each_draw, each_chain = (
-            each_draw + 24 * problem.n_times * kinds,
-            50.0 * problem.n_times * problem.space.size,
-        )
-    needed = plan.chains * (
-        plan.draws * each_draw + each_chain + plan.warmup * 16 * len(sampler.unknowns.names)
-    )
-    check_limit("memory_bytes", needed, "keeping the draws", "use fewer draws or chains, or states=False")
-    return plan
-
-
-def _described(problem: Problem) -> Any:
-    if isinstance(problem, SimulatorProblem):
-        return problem.n_times, problem.data
-    assert isinstance(problem, SurveyedProblem)
-    observations = problem.observations
-    rows = [(item.time, item.actions, item.noise) for item in observations]
-    return (
-        problem.n_times,
-        rows,
-        observations.weights.indptr,
-        observations.weights.indices,
-        observations.weights.data,
-    )
-
-
-@dataclass
-class _Session:
-    """One call: a sampler, a plan, and where its state is saved."""
-
-    sampler: Sampler
-    plan: Plan
-    notes: list[str]
-
-    def _fingerprints(self, entropy: list[int] | None) -> dict[str, str]:
-        sampler, plan = self.sampler, self.plan
-        parts = {
-            "model": (sampler.problem.model, sampler.unknowns.fixed),
-            "data set": _described(sampler.problem),
-            "prior": sampler.unknowns.priors,
-            "setting": (
-                sampler.name,
-                sampler.settings,
-                sampler.states,
-                getattr(sampler, "tunes_particles", False),
-            ),
-            "number of chains, warm-up or thinning": (plan.chains, plan.warmup, plan.thin),
-        }
-        return checkpoints.fingerprints(parts if entropy is None else parts | {"seed": entropy})
-
-    def _result(self, fit: Fit, interrupted: bool) -> Draws:
-        tuning, notes = fit.tuning, list(self.notes)
-        settings: dict[str, Any] = {"warmup": self.plan.warmup, "thin": tuning.thin}
-        if isinstance(self.sampler, Marginal):
-            settings |= {"filter": tuning.method, "n_particles": tuning.n_particles}
-            if self.plan.warmup:
-                settings["log_likelihood_variance"] = tuning.noise
-            if tuning.reason != "as asked":
-                notes.append(f"The {tuning.method} filter was chosen: {tuning.reason}.")
-            if tuning.noise > 4:
-                notes.append(
-                    f"The log-likelihood's variance is about {tuning.noise:.2g} with {tuning.n_particles:,} "
-                    "particles, so the chains will stick; give more particles, or a better filter."
-                )
-        return gather(self.sampler, fit, min(count_draws(fit), self.plan.draws), settings, notes, interrupted)
-
-    def run(
-        self,
-        seed: Seed,
-        checkpoint: PathLike | None,
-        jobs: int | None,
-        executor: Executor | None,
-        progress: bool | None,
-    ) -> Draws:
-        path = None if checkpoint is None else check_writable(checkpoint)
-        self.sampler.settings.check(self.sampler.problem, min(count_jobs(jobs), self.plan.chains))
-        entropy, runner = (
-            seed_sequence(seed).generate_state(4).tolist(),
-            Runner(self.sampler, self.plan, jobs, executor),
-        )
-        if path is not None and path.exists():
-            fit = checkpoints.load(path, self._fingerprints(None if seed is None else entropy))
-        else:
-            fit = runner.begin(entropy)
-        prints, saved = {} if path is None else self._fingerprints(fit.entropy), time.monotonic()
-
-        def after_round(fit: Fit) -> None:
-            nonlocal saved
-            bar.total = self.plan.chains * self.plan.length(fit.tuning)
-            bar.set_description(
-                "warming up" if fit.tuning.stage < len(self.plan.stage_ends) else "sampling", False
-            )
-            bar.update(sum(chain.iteration for chain in fit.chains) - bar.n)
-            if path is not None and time.monotonic() - saved >= CHECKPOINT_SECONDS:
-                checkpoints.save(path, fit, prints)
-                saved = time.monotonic()
-
-        try:
-            with progress_bar(self.plan.chains * self.plan.length(fit.tuning), "warming up", progress) as bar:
-                return self._result(runner.run(fit, after_round), interrupted=False)
-        except KeyboardInterrupt as interruption:
-            latest = runner.fit or fit
-            interruption.draws = self._result(latest, interrupted=True) if count_draws(latest) else None  # type: ignore[attr-defined]
-            raise
-        finally:
-            if path is not None:
-                checkpoints.save(path, runner.fit or fit, prints)
 
 
 def pmmh(
@@ -204,7 +76,7 @@ def pmmh(
             problem, unknowns, replace(settings, n_particles=1) if noiseless else settings, bool(states)
         )
         sampler.tunes_particles = n_particles is None and not noiseless
-    session = _Session(sampler, _plan(sampler, chains, draws, warmup, thin), [])
+    session = Session(sampler, plan_for(sampler, chains, draws, warmup, thin), [])
     return session.run(seed, checkpoint, jobs, executor, progress)
 
 
@@ -251,5 +123,5 @@ def gibbs(
             raise InputError("one agent at a time cannot change an exact count; use swaps, or larger blocks")
         if problem.immune or model.network is not None:
             notes.append("With exact counts, these updates may not reach every history; check against pmmh.")
-    session = _Session(sampler, _plan(sampler, chains, draws, warmup, thin), notes)
+    session = Session(sampler, plan_for(sampler, chains, draws, warmup, thin), notes)
     return session.run(seed, checkpoint, jobs, executor, progress)

@@ -12,7 +12,8 @@ import numpy as np
 from abm_models.limits import get_limit
 from abm_models.support.errors import InputError, LimitError
 from pf import static
-from pf.choice import choose, log_likelihoods
+from pf.choice import AS_ASKED, choose, log_likelihoods
+from pf.failure import explain_zero
 from pf.flows.base import Problem
 from pf.flows.epidemic import EpidemicProblem, rates_of
 from pf.flows.survey import SurveyedProblem
@@ -22,7 +23,6 @@ from pf.mcmc import proposals
 from pf.mcmc.state import Chain, Tuning
 from pf.mcmc.unknowns import Unknowns
 from pf.particles import Genealogy, arrays_of, take
-from pf.run import explain_zero
 from pf.settings import Settings, at_values
 from pf.smc import sweep
 
@@ -219,7 +219,7 @@ class Approximate(Sampler):
             return static.approximate_log_likelihood(static.as_static(self.problem), values), list
 
     def first_tuning(self, rng: np.random.Generator) -> Tuning:
-        return Tuning("auxiliary", "as asked", 1)
+        return Tuning("auxiliary", AS_ASKED, 1)
 
     def step(
         self, chain: Chain, tuning: Tuning, age: int | None, rng: np.random.Generator

@@ -7,14 +7,16 @@ from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 import pf
 import polyabm
-from abm_models import SIR, SIS, InputError, LimitError, ModelError, Observation, PredatorPrey
+from abm_models import SIR, SIS, InputError, LimitError, ModelError, Network, Observation, PredatorPrey
 from pf.mcmc import running, samplers
+from pf.mcmc.fingerprints import digest
 from polyabm.diagnostics import measure
 from tests.pf.exact import Exact, reports, sparse_network, tiny
 from tests.pf.test_filter import COVARIANCE, OF_DATA, SEEN, WALK, Walk
@@ -186,9 +188,54 @@ def test_fit_gives_a_posterior_that_saves_forecasts_and_admits_that_it_is_short(
     at_median = dataclasses.replace(model, beta_recovery=[np.median(beta), -1]).reproduction_numbers()
     np.testing.assert_allclose(numbers["median"], at_median, rtol=0.02)
     interrupt_after(monkeypatch, samplers.Marginal, 115)
-    with pytest.raises(KeyboardInterrupt) as caught:
+    with pytest.raises(polyabm.Interrupted) as caught:
         short_fit(polyabm.fit, thin=1)
     assert caught.value.posterior.interrupted and caught.value.posterior.parameters["rho"].shape == (2, 7)
+
+
+def test_an_interruption_before_the_chains_start_has_no_draws(monkeypatch):
+    def impatient(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(samplers.Marginal, "start", impatient)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        short_fit()
+    assert caught.value.draws is None
+
+
+def test_reproduction_numbers_use_the_values_that_a_fit_was_given():
+    model = tiny(SIR, 4, sparse_network(4))
+    draws = short_fit(parameters={"beta_infection[0]": 3.0}, warmup=0)
+    numbers = pf.reproduction_numbers(model, draws)
+    assert numbers.equals(pf.reproduction_numbers(model, polyabm.as_posterior(draws)))
+    assert (
+        numbers["median"] > pf.reproduction_numbers(model, dataclasses.replace(draws, fixed={}))["median"]
+    ).all()
+
+
+class Plain:
+    """No dataclass, and it refers to itself."""
+
+    def __init__(self, rate):
+        self.rate, self.itself = rate, self
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda other: tiny(SIS, 3, nx.path_graph(3, nx.DiGraph if other else nx.Graph)),
+        lambda other: nx.Graph([(0, 1, {"weight": 1 + other})]),
+        lambda other: Network(nx.cycle_graph(4) if other else nx.path_graph(4)),
+        lambda other: sparse.eye_array(3, k=other),
+        lambda other: {"a", "b", other},
+        np.bool_,
+        Plain,
+        dataclasses.make_dataclass("Dispersal", ["dist"]),
+        lambda other: stats.rv_histogram(([1, 1 + other], [0, 1, 2]))(),
+    ],
+)
+def test_a_checkpoint_tells_apart_what_a_model_or_prior_may_hold(make):
+    assert digest(make(0)) == digest(make(0)) != digest(make(1))
 
 
 def test_mistakes_are_named():
