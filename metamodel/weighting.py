@@ -110,9 +110,8 @@ def next_point(surface: Surface, bandwidth: float, weight: float, bounds: np.nda
     scan = low + (high - low) * qmc.Sobol(surface.dimension, scramble=False).random(1024)
     candidates = np.vstack([scan, np.clip(surface.z, low, high), high])
     values = objective(candidates)
-    span = max(
-        float(np.ptp(values)), 1e-12
-    )  # one point changes little, and the optimiser's tests are absolute
+    # One point changes little, and the optimiser's tests are absolute.
+    span = max(float(np.ptp(values)), 1e-12)
     polished = [
         minimize(lambda z: (objective(z[None])[0] - values.min()) / span, start, bounds=np.c_[low, high]).x
         for start in candidates[np.argsort(values)[: 4 + 2 * surface.dimension]]

@@ -208,7 +208,7 @@ class Calibration:
                 chosen["method"] = settings.sampling
         if "corrected" not in chosen and np.isfinite(self.fit.estimate).all():
             chosen["corrected"] = self.fit.slope_variance(**chosen).degrees_of_freedom >= len(self.names)
-        return target or "proxy", chosen, ()
+        return target or "proxy", chosen, verdict.weak_filter(self._history, self.fit)
 
     def _explain(
         self, result: Interval | Region | HypothesisTest, notes: tuple[Caution, ...]

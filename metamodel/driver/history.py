@@ -6,6 +6,8 @@ import numpy as np
 
 from metamodel.driver.space import Space, Window
 
+BY_FUNCTION = "a function"  # the `simulator` of a calibration that runs no filter of ours
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -15,6 +15,7 @@ import pandas as pd
 import abm_models
 from abm_models import Model, Simulator
 from abm_models.support.errors import InputError, ModelError
+from metamodel.driver.history import BY_FUNCTION
 from metamodel.driver.space import Space
 from pf import settings as filters
 from pf.smc import sweep
@@ -88,7 +89,7 @@ class FunctionProblem(Problem):
 
     @property
     def description(self) -> str:
-        return "a function"
+        return BY_FUNCTION
 
     def _log_likelihoods(self, parameters: Parameters, data: Any, rng: np.random.Generator) -> Any:
         return self.model(parameters, data, rng)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from metamodel.driver import journal, replicates, search
 from metamodel.driver.calibration import Calibration
 from metamodel.driver.history import History, Settings
 from metamodel.driver.problem import Parameters, Problem, problem_of
+from metamodel.driver.resuming import check_resumable
 from metamodel.driver.space import Space
+from metamodel.driver.tasks import Worker, task_of
 from metamodel.sampling import METHODS
 from metamodel.surface import count_terms
 
@@ -86,7 +88,7 @@ def calibrate(
     )
     history = History(settings)
     if path and saved and any(each.results for each in saved.rounds):
-        _check_resumable(saved, settings, problem if verify else None, path)
+        check_resumable(saved, settings, problem if verify else None, path)
         history.rounds = saved.rounds
     try:
         with journal.open_journal(history, path) as record:
@@ -122,76 +124,6 @@ def _sampling(problem: Problem, sampling: str, block_size: int | None) -> str:
     return "blocks" if sampling == "auto" and (block_size or not problem.can_draw) else sampling
 
 
-def _check_resumable(saved: History, settings: Settings, problem: Problem | None, path: Path) -> None:
-    """Refuse to mix simulations of different things."""
-    old = saved.settings
-    differences = {
-        f"the ranges {old.space}": old.space != settings.space,
-        old.simulator: old.simulator != settings.simulator,
-        f"the seed {old.entropy}": (old.entropy, old.spawn_key) != (settings.entropy, settings.spawn_key),
-    }
-    for what, differs in differences.items():
-        if differs:
-            raise InputError(f"{path} was made with {what}; give the same again, or save to another file")
-    if problem is None:
-        return
-    # A finite total says the most, and a difference matters only if the model can repeat itself.
-    done = [
-        (index, position)
-        for index, each in enumerate(saved.rounds)
-        if not each.data_sets
-        for position in sorted(each.results)
-    ]
-    index, position = max(done, key=lambda key: np.isfinite(saved.rounds[key[0]].results[key[1]]).all())
-    task = _task(saved, index, position)
-    again = _Worker(problem)(task)
-    if not _agree(again, saved.rounds[index].results[position]) and _agree(again, _Worker(problem)(task)):
-        raise InputError(
-            f"a simulation in {path} comes out differently now, so the model or the data have changed; "
-            "save to another file or, if only the machine or its libraries have changed, turn off verify"
-        )
-
-
-def _agree(one: np.ndarray, other: np.ndarray) -> bool:
-    return one.shape == other.shape and np.allclose(one, other, rtol=1e-9, atol=1e-9)
-
-
-class _Task(NamedTuple):
-    """One simulation. With `truth`, its data are drawn at those parameters from `data_seed`."""
-
-    parameters: Parameters
-    seed: np.random.SeedSequence
-    truth: Parameters | None = None
-    data_seed: np.random.SeedSequence | None = None
-
-
-def _task(history: History, index: int, position: int) -> _Task:
-    settings, planned = history.settings, history.rounds[index]
-    task = _Task(settings.space.named(planned.points[position]), settings.seed(index, 1, position))
-    if not planned.data_sets:
-        return task
-    data_seed = settings.seed(index, 2, planned.data_set(position))
-    return task._replace(truth=settings.space.named(planned.window.centre), data_seed=data_seed)
-
-
-class _Worker:
-    """Runs tasks, here or in another process. It keeps the latest new data sets, which tasks share."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self._recent: dict[tuple[int, ...], Any] = {}
-
-    def __call__(self, task: _Task) -> np.ndarray:
-        rng = np.random.default_rng(seed_sequence(task.seed))
-        if task.truth is None or task.data_seed is None:
-            return self.problem.log_likelihoods(task.parameters, self.problem.observations, rng)
-        key, recent = task.data_seed.spawn_key, self._recent
-        if key not in recent:  # the dict is replaced, never changed, so threads need no lock
-            data = self.problem.draw(dict(task.truth), np.random.default_rng(seed_sequence(task.data_seed)))
-            self._recent = recent = dict(list(recent.items())[-1:]) | {key: data}
-        return self.problem.log_likelihoods(task.parameters, recent[key], rng).sum(keepdims=True)
-
-
 def _run(
     record: journal.Journal,
     problem: Problem,
@@ -208,11 +140,11 @@ def _run(
             record.add_round(planned)
         current, index = history.rounds[-1], len(history.rounds) - 1
         pending = current.pending
-        tasks = [_task(history, index, position) for position in pending]
+        tasks = [task_of(history, index, position) for position in pending]
         label = "new data sets" if current.data_sets else f"round {len(history.search)}"
         with (
             progress_bar(len(tasks), label, progress, "simulation") as bar,
-            closing(run_tasks(_Worker(problem), tasks, jobs, executor)) as results,  # type: ignore[type-var]
+            closing(run_tasks(Worker(problem), tasks, jobs, executor)) as results,  # type: ignore[type-var]
         ):
             for number, values in results:
                 if not current.data_sets:

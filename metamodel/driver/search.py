@@ -160,9 +160,8 @@ def _modelled(view: View, space: Space, aim: int) -> Window:
     wanted = np.maximum(_wanted_resolution(len(drops)) * future_errors, _LEAST_DROP)
     factors = np.clip(np.sqrt(wanted / np.maximum(drops, errors)), _SHRINK, _GROW)
     travelling = np.abs(directions.T @ view.window.local(centre)) > 0.95
-    factors = np.where(
-        travelling, np.maximum(factors, 1), factors
-    )  # keep the stride until the peak is inside
+    # Keep the stride until the peak is inside.
+    factors = np.where(travelling, np.maximum(factors, 1), factors)
     return space.confine(Window(centre, view.window.axes @ (directions * factors) @ directions.T))
 
 

@@ -6,8 +6,11 @@ import numpy as np
 
 from metamodel.cautions import MATERIAL, Caution
 from metamodel.driver import replicates, search
-from metamodel.driver.history import History
+from metamodel.driver.history import BY_FUNCTION, History
 from metamodel.driver.view import RESOLVED, View
+from metamodel.fitted import Fit
+
+_WEAK = 0.5  # the variance of an observation's log-likelihood when about two particles carry its weight
 
 NO_PROXY = Caution(
     "no_proxy",
@@ -88,6 +91,24 @@ def lopsided(view: View, names: Sequence[str]) -> tuple[Caution, ...]:
         "scales, or particle MCMC"
     )
     return (Caution("lopsided", message),)
+
+
+def weak_filter(history: History, fit: Fit) -> tuple[Caution, ...]:
+    """Warn where the filter is down to a particle or two at a typical observation.
+
+    The gap below the log-likelihood then depends on how far the best particle falls from the data, and so on
+    the parameters. That can sharpen and move the fit while the noise stays even, so no other check sees it.
+    """
+    n_observations = fit.log_likelihoods.shape[1]
+    variance = fit.variance / n_observations
+    if history.settings.simulator == BY_FUNCTION or n_observations == 1 or variance < _WEAK:
+        return ()
+    message = (
+        f"the filter's log-likelihood has a variance of {variance:.2g} for each observation, so few of its "
+        "particles fit the data, and proxy intervals may be biased or too narrow; use more particles, and "
+        "see whether the intervals change"
+    )
+    return (Caution("weak_filter", message),)
 
 
 def in_context(caution: Caution, view: View) -> Caution:

@@ -179,6 +179,16 @@ def test_a_simulator_through_the_filter_agrees_with_kalman():
     assert abs(result.estimate["diagonal"] - grid[np.argmax(exact)]) < 0.5 * error
 
 
+@pytest.mark.parametrize(("dimension", "weak"), [(2, False), (10, True)])
+def test_a_filter_that_few_particles_survive_is_reported(dimension, weak):
+    """With 50 particles the variance for each observation is near 0.05 in two dimensions, and 1.5 in ten."""
+    model = Autoregression(dimension=dimension)
+    options = {"n_points": 30, "max_points": 60, "n_particles": 50, "sampling": "blocks"}
+    result = calibrate(model, model.simulate(39, seed=1), {"diagonal": (-0.9, 0.5)}, **options)
+    assert ("weak_filter" in codes(result)) == weak
+    assert "weak_filter" not in codes(result.summary(target="mesle"))
+
+
 def test_a_short_series_gets_new_data_sets_with_the_same_gaps():
     data = pd.DataFrame({"time": [0, 1, 3, 4], "a": [0.5, np.nan, 1.2, -0.3], "b": [2.0, 1.0, 0.0, 1.5]})
 
