@@ -1,6 +1,6 @@
 """Convergence diagnostics on plain arrays of draws. Users meet them through `Posterior`."""
 
 from polyabm.diagnostics.estimators import autocorrelation, measure
-from polyabm.diagnostics.verdict import Targets, Verdict
+from polyabm.diagnostics.verdict import Targets, Verdict, growth
 
-__all__ = ["Targets", "Verdict", "autocorrelation", "measure"]
+__all__ = ["Targets", "Verdict", "autocorrelation", "growth", "measure"]

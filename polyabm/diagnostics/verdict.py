@@ -78,6 +78,11 @@ class Verdict:
         return "\n".join([self.headline, *(f"- {line}" for line in self.problems + self.notes)])
 
 
+def growth(verdict: Verdict) -> float:
+    """The factor by which a run that samples until it converges should lengthen before it looks again."""
+    return min(max(1.2 * verdict.shortfall, 1.3), 2.0)
+
+
 def _status(
     chains: np.ndarray, row: dict[str, float], fixed: bool, continuous: bool, targets: Targets
 ) -> str:

@@ -1,5 +1,6 @@
 """`ConstrainedModel`: the public face of the sampler without agents."""
 
+import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from functools import partial
@@ -12,9 +13,10 @@ from abm_models import InputError
 from abm_models.limits import check_limit
 from abm_models.support.errors import positive_number, whole_number
 from abm_models.support.parallel import Seed, count_jobs, map_tasks, seed_sequence
+from polyabm.chain.session import Converged
 from polyabm.general.declaration import Declaration, Factor, Linear, Values, Variable
 from polyabm.general.forms import Constraint, Form, common_shape, numbers, parts
-from polyabm.general.run import Runner
+from polyabm.general.run import BYTES_PER_VALUE, Runner
 from polyabm.general.system import System
 from polyabm.posterior import Posterior
 
@@ -137,6 +139,7 @@ class ConstrainedModel:
         jobs: int | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
+        until: Converged | None = None,
         start_seconds: float = 120.0,
     ) -> Posterior:
         """Sample by the flip chain. The method is exact, and `Posterior.statistics` has the draws by name.
@@ -144,14 +147,17 @@ class ConstrainedModel:
         `statistics` are more quantities to record and judge: forms, or functions like a correction. `thin`
         counts feasible visits. The other arguments are those of `polyabm.sample`.
         """
+        began = time.monotonic()
         chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
         warmup = None if warmup is None else whole_number("warmup", warmup)
         thin = None if thin is None else whole_number("thin", thin, 1)
         start_seconds = positive_number("start_seconds", start_seconds)
-        check_limit(
-            "memory_bytes", 40.0 * chains * draws * self._size, "the draws", "ask for fewer, and thin"
-        )
+        if not isinstance(until, Converged | None) or (until and chains < 2):
+            raise InputError("until must be a polyabm.Converged(...), with chains=2 or more to compare")
+        needed = BYTES_PER_VALUE * chains * draws * self._size
+        check_limit("memory_bytes", needed, "the draws", "ask for fewer, and thin")
         recorded = {name: self._statistic(name, each) for name, each in (statistics or {}).items()}
         spread = partial(map_tasks, jobs=count_jobs(jobs), executor=executor)
-        runner = Runner(System(self._declaration()), recorded, spread, progress)
+        noted = int(seed) if isinstance(seed, int | np.integer) else None
+        runner = Runner(System(self._declaration()), recorded, spread, progress, until, noted, began)
         return runner.run(seed_sequence(seed).spawn(chains), start_seconds, warmup, thin, draws)

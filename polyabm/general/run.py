@@ -1,60 +1,31 @@
 """Driving the chains of a `ConstrainedModel`: starts, warm-up, draws, and the posterior."""
 
 import math
+import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from abm_models import InputError
+from abm_models.limits import get_limit
 from abm_models.support.parallel import progress_bar
 from polyabm.chain.engine import BLOCK_SIZE
-from polyabm.chain.session import Interrupted
-from polyabm.diagnostics import measure
+from polyabm.chain.session import Converged, Interrupted
+from polyabm.diagnostics import Targets, growth
 from polyabm.flips import first_penalty
 from polyabm.general.chain import Plan, State, Stretch, run_stretch
 from polyabm.general.declaration import Linear, Values
 from polyabm.general.starts import Search
-from polyabm.general.steps import fit_chain
 from polyabm.general.system import System
+from polyabm.general.warmup import warm_up
 from polyabm.posterior import Posterior, Record
 
-_ROUND = 40  # draws in a stage of warm-up, and between two looks at the chains
-_LEAST_STAGES, _MOST_STAGES = 6, 20
-_WANTED_ESS = 0.35  # for each draw
-_MOST_VISITS, _MOST_RUNS = 20_000, 60  # in one draw, unless `thin` is given
-_LOW_ACCEPTANCE, _HIGH_ACCEPTANCE = 0.35, 0.7
-
-
-def _least_thin(n_columns: int) -> int:
-    return 20 + 5 * n_columns
-
-
-@dataclass(frozen=True)
-class _Tuning:
-    thin: int
-    visits: int  # between corrections
-    shrink: float = 1.0
-
-    def retuned(self, acceptance: float, ess: float, n_columns: int, thin: int | None) -> "_Tuning":
-        visits, shrink = self.visits, self.shrink
-        if acceptance < _LOW_ACCEPTANCE:
-            visits, shrink = max(visits // 4, 1), shrink * (1 if visits > 1 else max(2 * acceptance, 0.1))
-        elif acceptance > _HIGH_ACCEPTANCE:
-            visits, shrink = (visits, min(2 * shrink, 1)) if shrink < 1 else (3 * visits, 1.0)
-        wanted = math.ceil(self.thin * min(max(_WANTED_ESS / ess, 1), 3))
-        if ess > 2 * _WANTED_ESS:  # thinning may have grown only because the chains were still travelling
-            wanted = max(self.thin // 2, _least_thin(n_columns))
-        thin = thin or min(wanted, max(_MOST_VISITS, 5 * n_columns), _MOST_RUNS * visits)
-        return _Tuning(thin, min(visits, thin), shrink)
-
-
-def _far_off(plan: Plan, points: np.ndarray) -> bool:
-    """Whether the curves are still so wrong at these points that a corrected chain would stick there."""
-    errors = np.array([plan.curve_error(x) for x in points])
-    return not (np.isfinite(errors).all() and np.ptp(errors) < 2)
+_ROUND = 40  # draws between two looks at the clock
+_WARM_UP_SHARE = 0.5  # of a time budget
+BYTES_PER_VALUE = 40.0  # of one variable in one draw, with the copies that the posterior makes
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +36,13 @@ class Runner:
     statistics: Mapping[str, Linear | Callable[[Values], Any]]
     spread: Callable[..., list[Stretch]]
     progress: bool | None
+    until: Converged | None
+    seed: int | None  # only recorded
+    began: float
+
+    def _spent(self) -> float:
+        """The share of the time budget that has gone."""
+        return (time.monotonic() - self.began) / self.until.seconds if self.until else 0.0
 
     def _starts(self, seeds: list[np.random.SeedSequence], seconds: float) -> list[State]:
         search = Search(self.system, seconds)
@@ -72,48 +50,6 @@ class Runner:
         return [
             State(search.scattered(*centre, rng), rng, penalty) for rng in map(np.random.default_rng, seeds)
         ]
-
-    def _plan(self, points: np.ndarray, tuning: _Tuning) -> Plan:
-        plan = Plan(self.system, fit_chain(self.system, points, tuning.shrink), 1, tuning.thin)
-        n_blocks = math.ceil(plan.fitted.space.n_columns / BLOCK_SIZE)
-        runs = max(math.ceil(tuning.thin / tuning.visits) if plan.corrected else 1, 2 * n_blocks - 1)
-        return replace(plan, runs=runs, visits=math.ceil(tuning.thin / runs))
-
-    def _warm_up(
-        self, states: list[State], warmup: int | None, thin: int | None
-    ) -> tuple[list[State], Plan, int]:
-        n_columns, done, good, rough = len(self.system.basis.own), 0, 0, True
-        tuning = _Tuning(thin or _least_thin(n_columns), thin or _least_thin(n_columns))
-        points = np.array([state.point for state in states])
-        n_stages = _MOST_STAGES if warmup is None else min(max(_LEAST_STAGES, warmup // _ROUND), warmup)
-        with progress_bar(warmup, "warming up", self.progress, "draw") as bar:
-            for stage in range(n_stages):
-                size = _ROUND if warmup is None else (warmup - done) // (n_stages - stage)
-                plan = self._plan(points, tuning)
-                rough = rough and stage < 0.7 * (n_stages - 1) and (stage < 2 or _far_off(plan, points))
-                plan = replace(plan, rate=0.5 / (1 + stage), rough=rough)
-                stretches = self.spread(partial(run_stretch, plan, size), states)
-                states, done = [stretch.state for stretch in stretches], done + size
-                drawn = np.stack([stretch.points[size // 5 :] for stretch in stretches])
-                points = drawn[:, :: -max(size // 4, 1)].reshape(-1, self.system.n)[:16]
-                acceptance, ess = float(np.mean([s.accepted for s in stretches])), self._slowest(drawn)
-                last, tuning = (
-                    tuning,
-                    tuning.retuned(acceptance, ess if stage else _WANTED_ESS, n_columns, thin),
-                )
-                good = good + 1 if ess >= _WANTED_ESS and not rough and tuning.thin >= last.thin else 0
-                bar.update(size)
-                if warmup is None and good >= 2 and stage + 1 >= _LEAST_STAGES:
-                    break
-        return states, self._plan(points, tuning), done
-
-    def _slowest(self, drawn: np.ndarray) -> float:
-        """The effective share of the draws, for the slowest variables that are free to move."""
-        free = ~self.system.is_fixed(self.system.rows[: self.system.n])
-        if drawn.shape[1] < 8 or not free.any():
-            return 1.0
-        shares = np.asarray(measure(drawn[..., free])["ess_bulk"]) / drawn[..., 0].size
-        return float(np.nanquantile(shares, 0.05)) if np.isfinite(shares).any() else 0.01
 
     def _recorded(self, name: str, points: np.ndarray) -> np.ndarray:
         statistic, named = self.statistics[name], self.system.declaration.named
@@ -125,7 +61,7 @@ class Runner:
         return values
 
     def _posterior(
-        self, rounds: list[list[Stretch]], plan: Plan, warmup: int, interrupted: bool
+        self, rounds: list[list[Stretch]], plan: Plan, warmup: int, interrupted: bool = False, spent: str = ""
     ) -> Posterior:
         system, declaration = self.system, self.system.declaration
         points, accepted = (
@@ -145,10 +81,42 @@ class Runner:
             fixed=fixed,
             sample_stats={"acceptance_rate": accepted},
             sampling_cpu_seconds=sum(stretch.cpu_seconds for stretches in rounds for stretch in stretches),
-            attributes={"thin": plan.runs * plan.visits, "warmup": warmup},
+            attributes={"thin": plan.runs * plan.visits, "warmup": warmup, "seed": self.seed},
+            notes=[f"The {spent} ran out before the targets were met."] if spent else [],
+            targets=Targets(self.until.r_hat, self.until.ess) if self.until else Targets(),
             interrupted=interrupted,
         )
         return Posterior.from_record(record)
+
+    def _warm_up(
+        self, states: list[State], warmup: int | None, thin: int | None
+    ) -> tuple[list[State], Plan, int]:
+        with progress_bar(warmup, "warming up", self.progress, "draw") as bar:
+
+            def tick(n_draws: int) -> bool:
+                bar.update(n_draws)
+                return self._spent() < _WARM_UP_SHARE
+
+            states, plan, warmed = warm_up(self.system, states, self.spread, warmup, thin, tick)
+        if any(plan.log_excess(state.point) == -np.inf for state in states):
+            raise InputError(
+                "warm-up found no point where the density is above 0; state where it is by bounds and "
+                "constraints, rather than by -inf in a factor or a correction"
+            )
+        for name in self.statistics:  # fail now, rather than after the draws
+            self._recorded(name, states[0].point[None, None])
+        return states, plan, warmed
+
+    def _draw(self, rounds: list[list[Stretch]], states: list[State], plan: Plan, target: int) -> None:
+        """Add to the `rounds` that followed `states`, until each chain has `target` draws or time is up."""
+        kept = sum(len(stretches[0].points) for stretches in rounds)
+        with progress_bar(target - kept, "sampling", self.progress, "draw") as bar:
+            for done in range(kept, target, _ROUND):
+                states = [stretch.state for stretch in rounds[-1]] if rounds else states
+                rounds.append(self.spread(partial(run_stretch, plan, min(_ROUND, target - done)), states))
+                bar.update(len(rounds[-1][0].points))
+                if self._spent() >= 1:
+                    return
 
     def run(
         self,
@@ -162,18 +130,15 @@ class Runner:
         rounds: list[list[Stretch]] = []
         try:
             states, plan, warmed = self._warm_up(self._starts(seeds, seconds), warmup, thin)
-            if any(plan.log_excess(state.point) == -np.inf for state in states):
-                raise InputError(
-                    "warm-up found no point where the density is above 0; state where it is by bounds and "
-                    "constraints, rather than by -inf in a factor or a correction"
-                )
-            for name in self.statistics:  # fail now, rather than after the draws
-                self._recorded(name, states[0].point[None, None])
-            with progress_bar(draws, "sampling", self.progress, "draw") as bar:
-                for done in range(0, draws, _ROUND):
-                    rounds.append(self.spread(partial(run_stretch, plan, min(_ROUND, draws - done)), states))
-                    states = [stretch.state for stretch in rounds[-1]]
-                    bar.update(len(rounds[-1][0].points))
+            while True:
+                self._draw(rounds, states, plan, draws)
+                posterior = self._posterior(rounds, plan, warmed)
+                if self.until is None or posterior.converged:
+                    return posterior
+                draws = math.ceil(growth(posterior.verdict) * draws)
+                if self._spent() >= 1:
+                    return self._posterior(rounds, plan, warmed, spent="time budget")
+                if BYTES_PER_VALUE * len(seeds) * draws * self.system.n > get_limit("memory_bytes"):
+                    return self._posterior(rounds, plan, warmed, spent="memory allowed for draws")
         except KeyboardInterrupt:
             raise Interrupted(self._posterior(rounds, plan, warmed, True) if rounds else None) from None
-        return self._posterior(rounds, plan, warmed, False)

@@ -60,6 +60,22 @@ def test_the_result_is_an_ordinary_posterior(tmp_path):
     assert "x &lt;b&gt;" in again.report(tmp_path / "budget.html").read_text(encoding="utf-8")
 
 
+def test_sampling_until_converged_gives_the_draws_of_one_longer_run():
+    model, options = budget()[0], {"chains": 2, "warmup": 60, "seed": 1, "jobs": 1}
+    posterior = model.sample(draws=20, until=polyabm.Converged(ess=100, r_hat=1.05), **options)
+    drawn = posterior.statistics["x <b>"]
+    assert posterior.converged and drawn.shape[1] >= 50
+    assert (posterior.data.attrs["target_ess"], posterior.data.attrs["seed"]) == (100, 1)
+    assert np.array_equal(drawn, model.sample(draws=drawn.shape[1], **options).statistics["x <b>"])
+
+
+def test_a_budget_that_runs_out_is_reported():
+    posterior = budget()[0].sample(**SHORT, until=polyabm.Converged(ess=1e9, seconds=1e-9))
+    assert not posterior.converged and "time budget ran out" in str(posterior.verdict)
+    with pytest.raises(InputError, match="chains=2 or more"):
+        budget()[0].sample(chains=1, until=polyabm.Converged())
+
+
 def test_a_single_point_is_fixed_and_islands_are_not_converged():
     model = ConstrainedModel()
     x = model.integers("x", 2, lower=0, upper=1000)
