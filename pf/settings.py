@@ -104,6 +104,8 @@ def problem_of(model: Any, data: Any, steps: int | None) -> Problem:
 
 def at_values(problem: Problem, values: Mapping[str, float]) -> tuple[Any, dict[str, float]]:
     """The model with some parameters changed, and the values of those that the observations name."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"parameters must map names to numbers, as in {{'rate': 0.2}}, not {values!r:.60}")
     model = problem.model
     for name, value in values.items():
         if name not in problem.noise_names and not has_parameter(model, name):

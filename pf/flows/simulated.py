@@ -24,18 +24,31 @@ def _is_gap(observation: Any) -> bool:
     return observation is np.ma.masked or bool(missing.size and missing.all())
 
 
+def _means_time(name: Any) -> bool:
+    return str(name).strip().lower() == "time"
+
+
+def _rows_by_time(table: pd.DataFrame | pd.Series) -> dict[int, Any]:
+    """A column or an index called time gives the times. Without one, the rows are the times from 0."""
+    if isinstance(table, pd.DataFrame) and (named := list(filter(_means_time, table.columns))):
+        table = table.set_index(named[0])
+    rows = list(table) if isinstance(table, pd.Series) else [row for _, row in table.iterrows()]
+    if not _means_time(table.index.name):
+        return dict(enumerate(rows))
+    dated = table.index.dtype.kind in "mM"  # these would turn into nanoseconds
+    times = pd.to_numeric(table.index, errors="coerce")
+    if dated or not (times.is_unique and (times >= 0).all() and (times % 1 == 0).all()):
+        raise InputError("the time column must hold different whole numbers, 0 or more: the steps")
+    return dict(zip(map(int, times), rows, strict=True))
+
+
 def _by_time(data: Any) -> dict[int, Any]:
     if isinstance(data, Mapping):
         if not all(isinstance(time, Integral) and int(time) >= 0 for time in data):
             raise InputError("the keys of data must be times: whole numbers, 0 or more")
         return {int(time): observation for time, observation in data.items()}
-    if isinstance(data, pd.DataFrame):
-        if "time" not in data:
-            return dict(enumerate(row for _, row in data.iterrows()))
-        times = pd.to_numeric(data["time"], errors="coerce")
-        if not (times.is_unique and (times >= 0).all() and (times % 1 == 0).all()):
-            raise InputError("the time column must hold different whole numbers, 0 or more: the steps")
-        return {int(t): row for t, (_, row) in zip(times, data.drop(columns="time").iterrows(), strict=True)}
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return _rows_by_time(data)
     if isinstance(data, str | Observations) or not np.iterable(data):
         raise InputError("a simulator's data must be a list or array with one entry for each time, from 0")
     return dict(enumerate(data))

@@ -44,6 +44,15 @@ def _tabulate(function: Callable[[int], float]) -> np.ndarray:
     return np.array(values)
 
 
+def _identity(function: Callable[[int], float]) -> Any:
+    """A key that equal functions share, unless they cannot be hashed."""
+    try:
+        hash(function)
+    except TypeError:
+        return id(function)
+    return function
+
+
 def _plain(selection: Any) -> Any:
     if isinstance(selection, range):
         return {"range": [selection.start, selection.stop, selection.step]}
@@ -58,10 +67,11 @@ def encode(items: Iterable[Observation], space: StateSpace) -> tuple[list[dict],
     for index, item in enumerate(items):
         noise = vars(item.noise) | {"upper": None if item.noise.upper == math.inf else item.noise.upper}
         if (function := item.noise.function) is not None:
-            if function not in tables:
-                tables[function] = f"likelihood/{index}"
-                arrays[tables[function]] = _tabulate(function)
-            noise["function"] = tables[function]
+            key = _identity(function)
+            if key not in tables:
+                tables[key] = f"likelihood/{index}"
+                arrays[tables[key]] = _tabulate(function)
+            noise["function"] = tables[key]
         weights = None if item.weights is None else f"weights/{index}"
         if weights:
             arrays[weights] = space.per_state(item.weights, "weights")

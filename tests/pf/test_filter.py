@@ -76,14 +76,18 @@ def test_each_form_of_a_simulators_data_gives_the_same_run():
         [0.5, None, 1.9, 0.7, 2.6],
         dict(zip(SEEN, WALK[SEEN], strict=True)),
         pd.Series(WALK),
+        table.set_index("time")["y"],
     ]
     expected = pf.filter(Walk(), WALK, seed=1).log_likelihood
-    assert [pf.filter(Walk(), form, seed=1).log_likelihood for form in forms] == [expected] * 4
+    assert [pf.filter(Walk(), form, seed=1).log_likelihood for form in forms] == [expected] * 5
     walk = Walk()
     by_rows = Simulator.from_functions(
         walk.start, walk.step, lambda x, row, t: walk.log_density(x, row["y"], t)
     )
-    assert pf.filter(by_rows, table, seed=1).log_likelihood == expected
+    for form in (table, table.set_index("time"), table.rename(columns={"time": "Time "})):
+        assert pf.filter(by_rows, form, seed=1).log_likelihood == expected
+    with pytest.raises(InputError, match="whole numbers"):
+        pf.filter(by_rows, table.assign(time=pd.date_range("2020-01-01", periods=4)))
 
 
 @pytest.mark.parametrize(
@@ -266,6 +270,7 @@ def test_a_surface_matches_the_exact_one_and_results_draw_and_pickle():
         ({"method": "bootstrap", "clusters": 2}, "options of method='controlled'"),
         ({"steps": 1}, "out of range"),
         ({"parameters": {"beta_infecton[0]": 1}}, "did you mean 'beta_infection'"),
+        ({"parameters": [0.5]}, "must map names to numbers"),
         ({"model": SIS}, "call it to make one"),
         ({"observations": "counts.csv"}, "read_observations"),
         ({"model": Walk(), "observations": WALK, "method": "auxiliary"}, "use method='bootstrap'"),

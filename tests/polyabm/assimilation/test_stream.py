@@ -3,6 +3,7 @@
 import json
 import pickle
 from concurrent.futures import Executor, Future
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 from scipy import stats
 
 import polyabm
-from abm_models import CatMouse, InputError, Observation
+from abm_models import SIS, CatMouse, InputError, Observation
 from polyabm import Assimilation
 from tests.polyabm.sampler.problems import Ring
 
@@ -54,6 +55,25 @@ def test_a_resumed_stream_equals_an_unbroken_one(scheme, tmp_path):
     assert_same(resumed.update(LATE), unbroken)
     assert unbroken.data["posterior"]["time"].to_numpy().tolist() == [3, 4, 5]
     assert [path.name for path in tmp_path.iterdir()] == ["s.npz"]
+
+
+@dataclass
+class Slope:
+    """A log-likelihood that cannot be hashed."""
+
+    rate: float
+
+    def __call__(self, count):
+        return -self.rate * count
+
+
+def test_a_prior_on_a_vector_and_an_unhashable_likelihood_are_saved(tmp_path):
+    model, priors = SIS(np.ones((3, 2)), [0, 0], [0, 0], [0, 0]), {"beta_recovery": stats.norm()}
+    stream = Assimilation(model, priors=priors, jobs=1, **SMALL)
+    stream.update([Observation(1, status="infected", log_likelihood=Slope(0.3))])
+    resumed = Assimilation.load(stream.save(tmp_path / "s.npz"), model, priors=priors, jobs=1)
+    assert_same(resumed.update([], 2), stream.update([], 2))
+    assert list(resumed.posterior.parameters) == ["beta_recovery[0]", "beta_recovery[1]"]
 
 
 def test_priors_are_resumed_and_forecast(tmp_path):
