@@ -105,22 +105,63 @@ def test_chains_of_a_scripts_model(client, script):
     assert executor.tasks >= 3
 
 
-def test_the_command_takes_a_schedulers_address(client, tmp_path, monkeypatch):
+def test_particle_mcmc_and_its_forecast(client, script):
+    model, executor = script["Foxes"](), Watched(client)
+    arguments = model, SEEN, {"death": scipy.stats.beta(2, 5)}
+    options = {"chains": 2, "draws": 20, "warmup": 10, "n_particles": 32, "seed": 1}
+    serial = polyabm.fit(*arguments, jobs=1, **options)
+    assert_same_draws(polyabm.fit(*arguments, executor=executor, **options), serial)
+    fitting, future = executor.tasks, polyabm.forecast(serial, model, 2, seed=2, executor=executor)
+    assert_same_draws(future, polyabm.forecast(serial, model, 2, seed=2, jobs=1))
+    assert executor.tasks > fitting >= 2
+
+
+def test_a_constrained_model_with_a_scripts_function(client):
+    model, executor = polyabm.ConstrainedModel(), Watched(client)
+    model.factor(model.integers("n", 2, lower=0, upper=9), lambda n: -n / 3)
+    options = {"chains": 2, "draws": 20, "warmup": 2, "seed": 1}
+    serial = model.sample(jobs=1, **options).statistics["n"]
+    assert np.array_equal(model.sample(executor=executor, **options).statistics["n"], serial)
+    assert executor.tasks >= 2 and serial.std() > 0
+
+
+CHAINS = "--chains 2 --draws 40 --warmup 20 --out {}.nc"
+COMMANDS = {
+    "sample": CHAINS,
+    "fit": CHAINS + " --particles 32",
+    "assimilate": CHAINS + " --state {}.npz",
+    "filter": "--repeats 4 --particles 32 --states {}.csv",
+    "calibrate": "--range death=0.05:0.6 --points 20 --max-points 20 --particles 64 --data-sets 3 --out {}",
+}
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_command_takes_a_schedulers_address(client, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delitem(sys.modules, "fox_habits", raising=False)
     save_foxes(tmp_path)
-    (tmp_path / "m.toml").write_text('model = "foxes.py:Foxes"')
+    priors = '\n[priors]\ndeath = "beta(2, 5)"' if command == "fit" else ""
+    (tmp_path / "m.toml").write_text('model = "foxes.py:Foxes"' + priors)
     (tmp_path / "o.csv").write_text("time,den,count\n2,0,1\n")
-    line = ["sample", "m.toml", "o.csv", "--chains", "2", "--draws", "40", "--warmup", "20", "--seed", "1"]
-    assert main([*line, "--out", "serial.nc", "--jobs", "1"]) == 0
+
+    def run(name, *where):
+        options = COMMANDS[command].replace("{}", name).split()
+        assert main([command, "m.toml", "o.csv", "--seed", "1", *options, *where]) == 0
 
     def executed():
         return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
+    run("serial", "--jobs", "1")
     before = executed()
-    assert main([*line, "--out", "cluster.nc", "--scheduler", client.scheduler.address]) == 0
+    run("cluster", "--scheduler", client.scheduler.address)
     assert executed() >= before + 2
-    assert_same_draws(polyabm.load("cluster.nc"), polyabm.load("serial.nc"))
+    if command == "filter":
+        assert (tmp_path / "cluster.csv").read_text() == (tmp_path / "serial.csv").read_text()
+    elif command == "calibrate":
+        spread, serial = (metamodel.load(f"{name}/simulations.sqlite") for name in ("cluster", "serial"))
+        assert spread.simulations.equals(serial.simulations)
+    else:
+        assert_same_draws(polyabm.load("cluster.nc"), polyabm.load("serial.nc"))
 
 
 def test_filter_replicates(client, script):

@@ -5,12 +5,27 @@ import importlib
 import importlib.util
 import subprocess
 import sys
+from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGES = ("abm_models", "pf", "metamodel", "polyabm")
+# In polyabm, each may import only those before it.
+STEPS = (
+    "diagnostics",
+    "polyhedron",
+    "flips",
+    "problem",
+    "compiler",
+    "lineage",
+    "start",
+    "posterior",
+    "chain",
+)
+USERS_OF_THE_STEPS = ("sampling", "fitting", "general", "assimilation", "forecasting", "model_file", "cli")
 
 
 def allowed(module):
@@ -21,8 +36,8 @@ def allowed(module):
     return set(PACKAGES[: PACKAGES.index(package) + 1])
 
 
-def wrong_way(module, source):
-    """The imports in `source`, those inside functions too, that point the wrong way."""
+def imports(module, source):
+    """The full name of all that `source` imports, inside functions too."""
     imported = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -32,16 +47,56 @@ def wrong_way(module, source):
                 "." * node.level + (node.module or ""), module.rpartition(".")[0]
             )
             imported += [f"{base}.{alias.name}" for alias in node.names]
+    return imported
+
+
+def wrong_way(module, source):
+    """The imports in `source` that point the wrong way between packages."""
     forbidden = {*PACKAGES, "tests", "benchmarks", "examples"} - allowed(module)
-    return [name for name in imported if name.split(".")[0] in forbidden]
+    return [name for name in imports(module, source) if name.split(".")[0] in forbidden]
+
+
+@cache
+def sources(package):
+    files = sorted((ROOT / package).rglob("*.py"))
+    return {".".join(file.relative_to(ROOT).with_suffix("").parts): file.read_bytes() for file in files}
+
+
+def parts_used(package):
+    """For each folder or file at the top of a package, the others that it imports."""
+    graph = {module.split(".")[1]: set() for module in sources(package)}
+    for module, source in sources(package).items():
+        used = (name.split(".") for name in imports(module, source))
+        graph[module.split(".")[1]] |= {name[1] for name in used if name[0] == package and len(name) > 1}
+    return {part: (used & set(graph)) - {part} for part, used in graph.items()}
 
 
 @pytest.mark.parametrize("package", PACKAGES)
 def test_imports_point_one_way(package):
-    files = sorted((ROOT / package).rglob("*.py"))
-    modules = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in files}
-    faults = {name: found for name, file in modules.items() if (found := wrong_way(name, file.read_bytes()))}
-    assert files and not faults
+    faults = {name: found for name, text in sources(package).items() if (found := wrong_way(name, text))}
+    assert sources(package) and not faults
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_no_parts_of_a_package_import_each_other(package):
+    graph = parts_used(package)
+    if package == "polyabm":
+        graph["posterior"].remove("report")  # the methods of a Posterior that draw it load this when called
+    assert set(TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_the_samplers_steps_import_only_those_below():
+    graph = parts_used("polyabm")
+    for index, part in enumerate(STEPS):
+        assert not graph[part] & {*STEPS[index + 1 :], *USERS_OF_THE_STEPS}, part
+
+
+def test_the_polyhedron_the_flips_and_the_diagnostics_know_nothing_of_agents():
+    plumbing = ("abm_models.support.", "abm_models.limits.", "abm_models.InputError")
+    for module, source in sources("polyabm").items():
+        if module.split(".")[1] in ("polyhedron", "flips", "diagnostics"):
+            found = [name for name in imports(module, source) if name.startswith(("abm_models", "pf"))]
+            assert all(name.startswith(plumbing) for name in found), module
 
 
 def test_the_check_sees_an_import_that_points_back():
