@@ -72,6 +72,12 @@ def state_space(model: Model) -> StateSpace:
     return StateSpace(model.states(), type(model).kind)
 
 
+def every_agent(space: StateSpace) -> Agents:
+    """One agent in each state, for a model's methods to work on, if there is the memory for that."""
+    check_limit("memory_bytes", _BYTES_PER_STATE * space.size, "the model", "use fewer states")
+    return space.agents()
+
+
 def _read_actions(model: Model, agents: Agents) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
     declared = model.actions(agents)
     if not isinstance(declared, Mapping) or not declared or not all(isinstance(a, str) for a in declared):
@@ -122,8 +128,7 @@ def structure_of(model: Model) -> Structure:
     if id(model) in _structures:
         return _structures[id(model)]
     space = state_space(model)
-    check_limit("memory_bytes", _BYTES_PER_STATE * space.size, "the model", "use fewer states")
-    agents = space.agents()
+    agents = every_agent(space)
     actions, children, leaves_space = _read_actions(model, agents)
     events, slots = np.nonzero(children.reshape(-1, children.shape[2]) >= 0)
     outcomes = sparse.csr_array(

@@ -16,7 +16,7 @@ from abm_models.reading.table import Renames, Table, read_table
 from abm_models.reading.text import fold
 from abm_models.reading.times import read_times
 from abm_models.reading.visits import one_row_per_visit
-from abm_models.structure import state_space, structure_of
+from abm_models.structure import every_agent, state_space, structure_of
 from abm_models.support.errors import InputError, suggest, whole_number
 from abm_models.support.parameters import field_names
 
@@ -104,7 +104,7 @@ def _model_labels(model: Model) -> dict[str, list[Any]]:
     """The labels of each coordinate, and the names of the actions."""
     space = state_space(model)
     # A large model's structure is costly and not needed here, unless to report what is wrong with it.
-    actions = model.actions(space.agents())
+    actions = model.actions(every_agent(space))
     names = list(actions if isinstance(actions, Mapping) else structure_of(model).actions)
     return {name: labels.tolist() for name, labels in space.labels.items()} | {"action": names}
 

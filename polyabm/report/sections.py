@@ -10,6 +10,7 @@ import pandas as pd
 from abm_models.support import pages
 from abm_models.support.errors import InputError
 from abm_models.support.files import PathLike
+from polyabm.chain.quantities import PATH_PROBE
 from polyabm.diagnostics.verdict import FAILURES, PROBE, RARE, STILL, Verdict, probes
 from polyabm.posterior import Posterior, reading
 from polyabm.posterior.provenance import PREFIX
@@ -69,7 +70,10 @@ def _all_draws(posterior: Posterior) -> tuple[dict[str, np.ndarray], dict[str, l
     if (final_map := reading.final_map(posterior.data)) is not None:
         groups["probe"] = [probes(final_map)]
     draws = {n: g.draws[..., i] for found in groups.values() for g in found for i, n in enumerate(g.names)}
-    return draws, {role: [n for group in found for n in group.names] for role, found in groups.items()}
+    roles = {role: [n for group in found for n in group.names] for role, found in groups.items()}
+    # The sampler stores its probes as statistics, but their values estimate nothing.
+    roles["statistic"] = [name for name in roles["statistic"] if name.partition("[")[0] != PATH_PROBE]
+    return draws, roles
 
 
 def _key_names(posterior: Posterior, roles: dict[str, list[str]], most: int) -> list[str]:
@@ -171,7 +175,7 @@ def _convergence_section(posterior: Posterior, key: list[str]) -> Iterator[str]:
     if any(name.startswith(PROBE) for name in verdict.table.index):
         yield pages.paragraph(
             f"Each {PROBE} is a total of the final map with arbitrary weights. Its value means nothing; it "
-            "shows whether the agents' positions mix. A path_probe does the same for earlier times."
+            f"shows whether the agents' positions mix. A {PATH_PROBE} does the same for earlier times."
         )
     if len(key) < len(verdict.table):
         summary, shown = _first_rows(verdict.table, "quantities")

@@ -257,3 +257,8 @@ def test_the_papers_table(shared_data):
     states = (frame["species"] == "prey") * 1024 + frame["y"] * 32 + frame["x"]
     assert table.weights.indices.tolist() == states.tolist()
     assert [(o.time, o.noise.count) for o in table] == list(zip(frame["time"], frame["count"], strict=True))
+
+
+def test_a_model_too_large_for_memory_is_refused_before_its_agents_are_built(monkeypatch):
+    monkeypatch.setenv("POLYABM_MAX_MEMORY_BYTES", "1e8")
+    assert "use fewer states" in refusal(read, HEADER + "0,prey,1,2,3\n", PredatorPrey(size=1000))

@@ -1,5 +1,6 @@
 """The commands that sample, from files to files."""
 
+import re
 import signal
 from pathlib import Path
 
@@ -98,6 +99,10 @@ def test_the_demo_and_the_report_of_its_files(cli):
         assert posterior.data["occupancy/mean"].sel(row) == pytest.approx(count)
     cli("report d/posterior.nc --truth d/truth.csv --out again.html")
     assert Path("again.html").read_bytes() == Path("d/report.html").read_bytes()
+    assert "path_probe[0]" in posterior.summary().index
+    estimates, table, _ = Path("again.html").read_text(encoding="utf-8").partition("Gelman-Rubin table")
+    assert table and "path_probe[" not in estimates
+    assert "<th>95%</th>" in re.sub(r"<th [^>]*>", "<th>", posterior._repr_html_())
     cli("sample d/demo.toml d/observations.csv --out p.nc --draws 10 --warmup 10 --seed 1")
 
 
