@@ -27,7 +27,8 @@ parser.add_argument("--fell-ill", type=int, help="how many were ever ill, to com
 parser.add_argument("--out", type=Path, default=Path("school_outbreak"), help="the folder to write to")
 parser.add_argument("--quick", action="store_true", help="a few seconds, far too few to converge")
 arguments = parser.parse_args()
-sizes = {"chains": 2, "draws": 20, "warmup": 20, "n_particles": 64} if arguments.quick else {"thin": 2}
+quick = {"chains": 2, "draws": 20, "warmup": 20, "n_particles": 64}
+sizes = quick if arguments.quick else {"draws": 1500, "thin": 5}
 rng = np.random.default_rng(1)
 
 # The second covariate marks the first case, who is certain to start infected; nobody else can.

@@ -24,7 +24,7 @@ out, now, last = arguments.out, arguments.fit_until, 90
 sizes = (
     {"chains": 2, "draws": 20, "warmup": 20, "method": "controlled", "n_particles": 16}
     if arguments.quick
-    else {}
+    else {"draws": 6000}
 )
 
 rng = np.random.default_rng(1)

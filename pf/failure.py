@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 
 from pf.flows.base import Problem
-from pf.settings import Settings, at_values
+from pf.problems import at_values
+from pf.settings import Settings
 from pf.smc import sweep
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from abm_models.support.parallel import Seed, seed_sequence
 from pf.choice import choose
+from pf.problems import problem_of
 from pf.run import Run
-from pf.settings import Settings, problem_of
+from pf.settings import Settings
 
 
 def filter(

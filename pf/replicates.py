@@ -22,8 +22,9 @@ from pf.failure import explain_zero
 from pf.flows.base import Problem
 from pf.particles import Genealogy, each
 from pf.pooled import Replicates, Smoothing, Surface
+from pf.problems import at_values, problem_of
 from pf.run import smoothed_means
-from pf.settings import Settings, at_values, problem_of
+from pf.settings import Settings
 from pf.smc import sweep
 
 _MOST_TASKS = 32  # runs are batched, so that a worker builds the backward filter once for several

@@ -89,11 +89,8 @@ def sweep(
     certain.
     """
     spare = -floor if problem.falling and not flow.guided else math.inf
-    n, scheme, random = (
-        settings.n_particles,
-        SCHEMES.index(settings.resampling),
-        Randomness(rng, new_stream(rng)),
-    )
+    n, scheme = settings.n_particles, SCHEMES.index(settings.resampling)
+    random = Randomness(rng, new_stream(rng))
     weights, everyone, states, pending = _Weights(n), np.arange(n), None, 0.0
     result = Sweep(
         np.zeros(problem.n_times), np.zeros(problem.n_times), np.zeros(problem.n_times, int), weights.values

@@ -12,7 +12,8 @@ from pf.distributions import log_translated_poisson
 from pf.failure import explain_zero
 from pf.flows.base import Problem
 from pf.flows.epidemic import EpidemicProblem, rates_of
-from pf.settings import Settings, at_values, problem_of
+from pf.problems import at_values, problem_of
+from pf.settings import Settings
 from pf.smc import sweep
 
 # With one time, the auxiliary filter is exact and the bootstrap filter is plain Monte Carlo.

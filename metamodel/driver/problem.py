@@ -17,7 +17,8 @@ from abm_models import Model, Simulator
 from abm_models.support.errors import InputError, ModelError
 from metamodel.driver.history import BY_FUNCTION
 from metamodel.driver.space import Space
-from pf import settings as filters
+from pf import problems
+from pf.settings import Settings
 from pf.smc import sweep
 
 Parameters = dict[str, float]
@@ -103,7 +104,7 @@ class FilterProblem(Problem):
     would have a mean with steps in it.
     """
 
-    filter: filters.Settings
+    filter: Settings
 
     @property
     def description(self) -> str:
@@ -127,10 +128,10 @@ class FilterProblem(Problem):
         return increments.sum() if self.filter.method == "controlled" else increments
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> Any:
-        return filters.problem_of(self.model, super().draw(parameters, rng), None)
+        return problems.problem_of(self.model, super().draw(parameters, rng), None)
 
     def _draw(self, parameters: Parameters, rng: np.random.Generator) -> Any:
-        model, noise = filters.at_values(self.observations, parameters)
+        model, noise = problems.at_values(self.observations, parameters)
         steps = self.observations.n_times - 1
         if isinstance(model, Model):
             return self.observations.observations.redrawn(abm_models.simulate(model, steps, rng), rng, noise)
@@ -165,14 +166,12 @@ def problem_of(
         if n_particles is not None or method is not None:
             raise InputError("n_particles and method are for a filter, not a function; leave them out")
         return FunctionProblem(model, observations, simulate)
-    layout = filters.problem_of(model, observations, None)
+    layout = problems.problem_of(model, observations, None)
     if not layout.observed.any():
         raise InputError("there are no observations to calibrate against")
     if method in (None, "auto"):
         method = "auxiliary" if "auxiliary" in layout.methods else "bootstrap"
-    settings = filters.Settings.of(
-        method=method, n_particles=_PARTICLES if n_particles is None else n_particles
-    )
+    settings = Settings.of(method=method, n_particles=_PARTICLES if n_particles is None else n_particles)
     settings.check(layout)
-    filters.at_values(layout, space.named(space.first_window().centre))  # a misspelt name fails now
+    problems.at_values(layout, space.named(space.first_window().centre))  # a misspelt name fails now
     return FilterProblem(model, layout, simulate, settings)

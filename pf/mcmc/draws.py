@@ -16,7 +16,7 @@ from pf.flows.simulated import SimulatorProblem
 from pf.mcmc.samplers import Sampler
 from pf.mcmc.state import Fit, joined
 from pf.particles import each, take
-from pf.settings import at_values
+from pf.problems import at_values
 
 _ADVICE = "Convergence is not judged here: pass these draws to polyabm.as_posterior for that."
 

@@ -35,10 +35,10 @@ def _content(value: Any) -> Any:
     if hasattr(value, "is_directed") and hasattr(value, "adjacency"):  # a networkx graph
         attributes = [item for item in (*value.nodes(data=True), *value.edges(data=True)) if item[-1]]
         return [*map(repr, value.edges()), *attributes, *["directed"] * value.is_directed()]
-    family: Any = getattr(value, "dist", value)
+    family = getattr(value, "dist", value)
     if isinstance(family, stats.rv_continuous | stats.rv_discrete):
         if family is not value and type(family) is type(getattr(stats, str(family.name), None)):
-            return [family.name, value.args, value.kwds]
+            return [value.dist.name, value.args, value.kwds]
         if family is not value or not family.numargs:  # a histogram, or a user's own family
             return [f"{quantile:.6g}" for quantile in np.ravel(value.ppf(np.linspace(0.01, 0.99, 50)))]
         return family.name

@@ -16,7 +16,8 @@ from pf.mcmc.samplers import Approximate, Augmented, Marginal, Sampler
 from pf.mcmc.session import Session, plan_for
 from pf.mcmc.unknowns import Unknowns
 from pf.particles import arrays_of
-from pf.settings import Settings, problem_of
+from pf.problems import problem_of
+from pf.settings import Settings
 
 _FIRST_PARTICLES = 64
 _LARGEST_BLOCK = 8

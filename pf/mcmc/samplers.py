@@ -23,7 +23,8 @@ from pf.mcmc import proposals
 from pf.mcmc.state import Chain, Tuning
 from pf.mcmc.unknowns import Unknowns
 from pf.particles import Genealogy, arrays_of, take
-from pf.settings import Settings, at_values
+from pf.problems import at_values
+from pf.settings import Settings
 from pf.smc import sweep
 
 POOLED_STAGE = 2  # from this stage of warm-up on, the chains share the shape of their proposals

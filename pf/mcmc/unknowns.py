@@ -8,7 +8,7 @@ import numpy as np
 from abm_models.support.errors import InputError
 from abm_models.support.priors import Priors
 from pf.flows.base import Problem
-from pf.settings import at_values
+from pf.problems import at_values
 
 
 class Unknowns(Priors):

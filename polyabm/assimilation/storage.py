@@ -14,11 +14,12 @@ from abm_models import InputError, Model
 from abm_models.structure import action_probabilities, source_of, structure_of
 from abm_models.support.archive import ArchiveFormat
 from abm_models.support.files import PathLike
+from polyabm.assimilation.advancing import Stream
 from polyabm.assimilation.boundary import Boundary
 from polyabm.assimilation.ledger import decode, encode
 from polyabm.assimilation.particles import Particles
 from polyabm.assimilation.settings import Settings
-from polyabm.assimilation.state import State, Stream
+from polyabm.assimilation.state import State
 from polyabm.posterior import load
 from polyabm.posterior.provenance import differences, model_attributes
 from polyabm.problem import Layout

@@ -14,9 +14,10 @@ from abm_models.support.errors import whole_number
 from abm_models.support.files import PathLike
 from abm_models.support.parallel import Seed, count_jobs, map_tasks, progress_bar, seed_sequence
 from abm_models.support.priors import Priors
+from polyabm.assimilation.advancing import Stream
 from polyabm.assimilation.ledger import checksums
 from polyabm.assimilation.settings import POISSON, Settings
-from polyabm.assimilation.state import State, Stream
+from polyabm.assimilation.state import State
 from polyabm.assimilation.storage import read_stream, write_stream
 from polyabm.assimilation.window import known_at
 from polyabm.chain.run import Driver

@@ -67,9 +67,9 @@ def test_a_prior_on_a_vector_yields_to_one_on_an_entry():
 )
 def test_a_prior_is_still_a_density_on_the_whole_line(prior):
     priors = Priors(MODEL, {"rho": prior})
-    third = priors.free(priors.at([1 / 3]))[0]
-    mass, error = integrate.quad(lambda u: np.exp(priors.log_prior(np.array([u]))), -np.inf, third)
-    assert mass == pytest.approx(1 / 3, abs=1e-7 + error)
+    ends = [priors.free(priors.at([quantile]))[0] for quantile in (0.01, 0.41)]
+    mass, error = integrate.quad(lambda u: np.exp(priors.log_prior(np.array([u]))), *ends)
+    assert mass == pytest.approx(0.4, abs=1e-7 + error)
 
 
 def test_a_client_in_place_of_its_executor_is_named():

@@ -11,7 +11,7 @@ from abm_models import SIR, SIS, InputError, Observation
 from pf.flows.epidemic import rates_of
 from pf.kernels import gibbs
 from pf.kernels.stream import new_stream
-from pf.settings import problem_of
+from pf.problems import problem_of
 from tests.pf.exact import Exact, fit_p_value, reports, tiny
 
 COUNTS = [1, None, 1]

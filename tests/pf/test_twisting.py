@@ -11,7 +11,8 @@ from pf.flows.backward import BackwardFilter
 from pf.flows.base import Randomness
 from pf.flows.coarse import cluster_agents
 from pf.kernels.stream import new_stream
-from pf.settings import Settings, problem_of
+from pf.problems import problem_of
+from pf.settings import Settings
 from tests.pf.exact import Exact, fit_p_value, reports, sparse_network, tiny, z_score
 from tests.pf.test_distributions import by_recursion
 
