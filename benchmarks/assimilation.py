@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import pf.problems
 import pf.settings
 import pf.smc
 import polyabm
@@ -143,7 +144,7 @@ def softened(observations):
 
 
 def bootstrap_once(model, observations, steps, n_particles, seed):
-    problem = pf.settings.problem_of(model, observations.between(0, steps), steps)
+    problem = pf.problems.problem_of(model, observations.between(0, steps), steps)
     settings, last = pf.settings.Settings.of(method="bootstrap", n_particles=n_particles), {}
     rng, flow = np.random.default_rng(seed), settings.flow(problem, {})
     result = pf.smc.sweep(problem, flow, settings, rng, lambda states, *_: last.update(states=states))

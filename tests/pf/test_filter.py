@@ -28,6 +28,7 @@ from abm_models import (
     structure,
 )
 from pf.particles import Genealogy
+from pf.problems import problem_of
 from tests.pf.exact import Exact, reports, sparse_network, tiny, z_score
 
 
@@ -188,7 +189,7 @@ def test_data_that_happened_are_never_refuted(model):
             Observation(t, totals.get((t, k), 0), **{kind: k}) for t in range(5) for k in labels[seed % 2 :]
         ]
         rows += observe(history, 0.5, seed=seed)
-        assert pf.settings.problem_of(model, rows, None).refutation(model, {}) is None
+        assert problem_of(model, rows, None).refutation(model, {}) is None
 
 
 @pytest.mark.parametrize("method", ["bootstrap", "alive", "auxiliary", "controlled"])
