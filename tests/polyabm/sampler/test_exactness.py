@@ -11,12 +11,12 @@ from tests.polyabm.sampler.problems import CASES, LEFT_CAT, Case, Ring, truth
 
 # Short runs with a set thinning; test_runs.py covers the automatic warm-up.
 SETTINGS = {"auto": {"thin": 4, "draws": 1000}, "flips": {"thin": 150, "draws": 1000}}
-# Only flips cross this one's barriers, so it needs about the thinning that warm-up would choose.
-BARRED = CASES["two sensors, Fermionic"]
+# Only flips cross the barriers in these, so they need at least the thinning that warm-up would choose.
+BARRED = [CASES["two sensors, Fermionic"], CASES["cat and mouse"]]
 
 
 def run(case, moves):
-    settings = SETTINGS[moves] | ({"thin": 150} if case is BARRED else {})
+    settings = SETTINGS[moves] | ({"thin": 150} if any(case is barred for barred in BARRED) else {})
     return case.sample(moves=moves, warmup=30, keep_trajectories=True, **settings)
 
 
