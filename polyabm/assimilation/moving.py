@@ -25,7 +25,8 @@ def held_forest(forest: Forest) -> Forest:
     """Guides under which no move adds or removes a root at time 0: neither it nor its reverse is proposed."""
     alpha, sources = forest.alpha.copy(), forest.sources.copy()
     alpha[: forest.n_states] = 0
-    sources["chance"][sources["cell"] < forest.n_states] = 0
+    held = sources["cell"] < forest.n_states
+    sources["chance"][held] = sources["worth"][held] = 0
     running = np.cumsum(sources["chance"])
     sources["cumulative"] = running - np.append(0, running)[forest.pools[sources["pool"]]]
     return replace(forest, alpha=alpha, sources=sources)

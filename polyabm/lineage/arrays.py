@@ -7,12 +7,14 @@ import numpy as np
 from scipy.special import gammaln
 
 from polyabm.bundle import Bundle
+from polyabm.lineage.schedule import block_order
 from polyabm.problem import Problem, Weights
 from polyabm.problem.tallies import NO_TABLE
 from polyabm.records import pack, range_starts, record_type
 
 NOBODY = ROOT = NO_ACTION = NO_SOURCE = -1
 ORPHAN = -2
+FREE_POOL = 0
 # A move that would visit more agents than this is rejected. So is its reverse, which visits as many.
 MOVE_BUDGET = 20_000
 
@@ -23,7 +25,7 @@ NOW = record_type(
     "anchor_broken guarded intruded",  # the cell being visited; whether the move changed it or an anchor
 )
 # `pins` counts the children that are, or lead to, an agent in an anchored cell: one that must be occupied.
-NODE = record_type(i4="cell action parent child sibling next previous pins anchored living_at root_at")
+NODE = record_type(i4="cell action parent child sibling next previous pins anchored root_at")
 # `effort` is the chance that a sweep visits the cell.
 CELL = record_type(f4="guide effort", i4="occupancy lower upper state time members source")
 SPOT = record_type(
@@ -43,13 +45,14 @@ class Forest(Bundle):
     n_forms: int
     n_entries: int
     fermionic: int
+    last_arrival: int  # the last time at which there can be a root
     now: Any  # one record of scalars
     nodes: Any
     cells: Any
     spots: Any
     readings: Any  # (T × forms): what is sensed
     tallies: Any  # the observations' running counts, then the quotas'
-    living: Any  # the nodes in use
+    blocks: Any  # of states, in the order of a sweep
     roots: Any
     journal: Any  # edits since the last commit
     queue: Any  # scratch: nodes, in breadth-first order
@@ -66,7 +69,7 @@ class Forest(Bundle):
     entries: Any  # the ways into a state: a parent's state and action, once for each such child
     members: Any  # the tallies that count a cell, or one action in it
     sources: Any
-    pools: Any  # ranges in `sources` within which a root may move; the first holds the free ones
+    pools: Any  # ranges in `sources` within which a root may be swapped; the first holds the free ones
     rule: Any  # (rows × A)
     likelihood: Any
     alpha: Any  # guide (cells): the weight of all pasts of a new agent
@@ -174,13 +177,14 @@ def empty_forest(problem: Problem) -> Forest:
         n_forms=len(table.top),
         n_entries=len(family["entries"]),
         fermionic=problem.fermionic,
+        last_arrival=problem.sources.cells.max(initial=0) // layout.n_states,
         now=now,
         nodes=np.zeros(0, NODE),
         cells=cells,
         spots=spots,
         readings=np.zeros(layout.steps * len(table.top), dtype=np.int32),
         tallies=tallies,
-        living=integers,
+        blocks=block_order(problem),
         roots=integers,
         journal=np.zeros(0, EDIT),
         queue=integers,
@@ -201,6 +205,7 @@ def empty_forest(problem: Problem) -> Forest:
         sources=pack(
             odds=blank,
             log_odds=blank,
+            worth=blank,
             chance=blank,
             cumulative=blank,
             cell=problem.sources.cells[order],
@@ -245,12 +250,9 @@ def with_room(forest: Forest, n_agents: int) -> Forest:
     if old >= needed:
         return forest
     size = needed + n_agents
-    nodes, living, roots = (
-        np.concatenate([array, np.zeros(size - old, array.dtype)])
-        for array in (forest.nodes, forest.living, forest.roots)
-    )
+    nodes, roots = (np.concatenate([a, np.zeros(size - old, a.dtype)]) for a in (forest.nodes, forest.roots))
     nodes["next"][old:] = np.arange(old + 1, size + 1)
     nodes["next"][-1] = forest.now["first_free"][0]
     forest.now["first_free"], forest.now["n_free"] = old, forest.now["n_free"] + size - old
     queue, crowd = np.zeros((2, size), dtype=np.int32)
-    return replace(forest, nodes=nodes, living=living, roots=roots, queue=queue, crowd=crowd)
+    return replace(forest, nodes=nodes, roots=roots, queue=queue, crowd=crowd)

@@ -40,13 +40,15 @@ def plant(f: Forest, rng: np.random.Generator, events: np.ndarray, roots: np.nda
 @kernel(lean=True)
 def read_counts(f: Forest, occupancy: np.ndarray, events: np.ndarray, roots: np.ndarray) -> None:
     """Add the forest's agents to flat arrays of counts."""
-    now = f.now[0]
-    for i in range(now.n_living):
-        node = f.nodes[f.living[i]]
-        occupancy[node.cell] += 1
-        roots[node.cell] += node.parent == ROOT
-        if node.action != NO_ACTION:
-            events[node.cell * f.n_actions + node.action] += 1
+    for c in range(len(f.spots)):
+        index = f.spots[c].first
+        while index != NOBODY:
+            node = f.nodes[index]
+            occupancy[c] += 1
+            roots[c] += node.parent == ROOT
+            if node.action != NO_ACTION:
+                events[c * f.n_actions + node.action] += 1
+            index = node.next
 
 
 @kernel(lean=True)

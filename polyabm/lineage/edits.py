@@ -162,8 +162,6 @@ def _place(f: Forest, index: int) -> None:
     if spot.first != NOBODY:
         f.nodes[spot.first].previous = index
     spot.first = index
-    node.living_at = now.n_living
-    f.living[now.n_living] = index
     now.n_living += 1
     _link(f, index)
 
@@ -173,8 +171,6 @@ def _lift(f: Forest, index: int) -> None:
     now, node = f.now[0], f.nodes[index]
     _unlink(f, index)
     now.n_living -= 1
-    f.living[node.living_at] = f.living[now.n_living]
-    f.nodes[f.living[now.n_living]].living_at = node.living_at
     if node.previous == NOBODY:
         f.spots[node.cell].first = node.next
     else:
@@ -284,12 +280,11 @@ def roll_back(f: Forest, mark: int) -> None:
 @kernel(lean=True)
 def clear(f: Forest) -> None:
     """Remove every agent."""
-    now = f.now[0]
-    for i in range(now.n_living):  # with the family links gone, the agents can go in any order
-        node = f.nodes[f.living[i]]
-        node.parent = ROOT if node.parent == ROOT else ORPHAN
-    while now.n_living > 0:
-        index = f.living[now.n_living - 1]
-        _score_action(f, index, -1)
-        _lift(f, index)
-        _release(f, index)
+    for c in range(len(f.spots)):
+        while f.spots[c].first != NOBODY:
+            index = f.spots[c].first
+            node = f.nodes[index]
+            node.parent = ROOT if node.parent == ROOT else ORPHAN  # any parent has gone already
+            _score_action(f, index, -1)
+            _lift(f, index)
+            _release(f, index)

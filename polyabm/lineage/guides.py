@@ -107,11 +107,12 @@ def guided(
     cells, sources = forest.cells.copy(), forest.sources.copy()
     cells["guide"][:-1] = _tamed(g).ravel()
     worth = _tamed(weights.odds[sources["position"]] * (g * onward).ravel()[sources["cell"]])
+    sources["worth"] = worth
     total = np.bincount(sources["pool"], worth)[sources["pool"]]
     running = np.cumsum(worth / np.where(total > 0, total, 1))
     before = np.append(0, running)
     sources["cumulative"] = running - before[forest.pools[sources["pool"]]]
-    # The chance is what the search in `add_root` gives, rounding included.
+    # The chance is what the search in `swap_root` gives, rounding included.
     first = np.arange(len(sources)) == forest.pools[sources["pool"]]
     sources["chance"] = sources["cumulative"] - np.where(first, 0, np.roll(sources["cumulative"], 1))
     return replace(

@@ -9,6 +9,7 @@ from polyabm.lineage import sweep
 from polyabm.lineage.arrays import Forest, with_room, working_copy
 from polyabm.lineage.counts import plant, read_counts
 from polyabm.lineage.edits import clear
+from polyabm.lineage.schedule import visits
 from polyabm.problem import Problem
 
 _WIDEST_BRIDGE = 16  # cells in one generation of the forward pass
@@ -31,13 +32,11 @@ def longest_bridge(problem: Problem) -> int:
 def make_mixture(
     problem: Problem, rates: Mapping[str, float], minor_rates: Mapping[str, float]
 ) -> np.ndarray:
-    """A mixture from rates by the moves' names. Those of the moves of roots are for each expected root."""
+    """A mixture from rates by the moves' names. That of swapping roots is for each expected root."""
     mixture = np.zeros(len(sweep.MOVES), sweep.MIXTURE)
     mixture["rate"] = [rates.get(name, 0) for name in sweep.MOVES]
     mixture["minor_rate"] = [minor_rates.get(name, 0) for name in sweep.MOVES]
-    sources = problem.sources
-    mixture["rate"][sweep.ADD_OR_REMOVE_ROOT] *= sources.mean[sources.free].sum() + sources.free.any()
-    mixture["rate"][sweep.SWAP_ROOT] *= sources.mean.sum()
+    mixture["rate"][sweep.SWAP_ROOT] *= problem.sources.mean.sum()
     mixture["longest"] = longest_bridge(problem)
     return mixture
 
@@ -49,6 +48,7 @@ class LineageMover:
         self.layout = problem.layout
         self.forest = with_room(working_copy(template), 0)
         self.mixture = mixture.copy()
+        self._visits = template.blocks
 
     @property
     def violation(self) -> int:
@@ -77,11 +77,12 @@ class LineageMover:
 
     def sweep(self, rng: np.random.Generator, n_sweeps: int, penalty: float = sweep.FORBIDDING) -> None:
         """Offer moves to every agent, `n_sweeps` times."""
-        done = 0
-        while True:
+        if len(self._visits) != n_sweeps * len(self.forest.blocks):
+            self._visits = visits(self.forest.blocks, n_sweeps)
+        blocks = self._visits
+        while len(blocks):
             self.forest = with_room(self.forest, self.n_agents)
-            if not (done := sweep.run_sweeps(self.forest, rng, self.mixture, done, n_sweeps, penalty)):
-                return
+            blocks = blocks[sweep.run_sweeps(self.forest, rng, self.mixture, blocks, penalty) :]
 
     def insert(self, rng: np.random.Generator, cells: np.ndarray, tries: int, as_roots: bool) -> None:
         """Try to add an agent to each of the cells."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from abm_models.support.jit import kernel
-from polyabm.lineage.arrays import NO_ACTION, NOBODY, ROOT, Forest
+from polyabm.lineage.arrays import NO_ACTION, NO_SOURCE, NOBODY, ROOT, Forest
 from polyabm.lineage.bridges import redraw_bridge
 from polyabm.lineage.edits import is_pinned, set_action, set_parent, spawn
 from polyabm.lineage.lines import (
@@ -18,8 +18,6 @@ from polyabm.lineage.lines import (
     score_line,
 )
 from polyabm.lineage.subtrees import below, grow_from, prune, push
-
-FREE_POOL = 0
 
 
 @kernel(inner=True, inline=True)
@@ -53,40 +51,74 @@ def regrow(f: Forest, rng: np.random.Generator, index: int) -> None:
 
 
 @kernel(inner=True, inline=True)
-def add_root(f: Forest, rng: np.random.Generator, pool: int) -> None:
-    """Add a root, with its tree, in one of a pool's cells."""
-    low, high, target = f.pools[pool], f.pools[pool + 1] - 1, rng.random()
-    if high < low or not target < f.sources[high].cumulative:
+def _plant_tree(f: Forest, rng: np.random.Generator, c: int) -> None:
+    quota = f.tallies[f.sources[f.cells[c].source].quota]
+    if quota.value >= quota.upper:
         f.now[0].failed = 1
-        return
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (low, middle) if target < f.sources[middle].cumulative else (middle + 1, high)
-    source = f.sources[low]
-    if f.tallies[source.quota].value >= f.tallies[source.quota].upper:
-        f.now[0].failed = 1
-        return
-    f.now[0].log_q -= math.log(source.chance)
-    grow_from(f, rng, spawn(f, source.cell, ROOT))
+    else:
+        grow_from(f, rng, spawn(f, c, ROOT))
 
 
 @kernel(inner=True, inline=True)
-def remove_root(f: Forest, rng: np.random.Generator, any_pool: bool) -> int:
-    """Remove a random root with its tree. Returns its pool."""
+def _fell_tree(f: Forest, root: int) -> None:
+    cell = f.cells[f.nodes[root].cell]
+    if cell.occupancy <= cell.lower or is_held(f, root):
+        f.now[0].failed = 1
+    else:
+        _remove(f, root, False)
+
+
+@kernel(inner=True, inline=True)
+def _list_roots(f: Forest, c: int) -> int:
+    index, n = f.spots[c].first, 0
+    while index != NOBODY:
+        f.crowd[n] = index
+        index, n = f.nodes[index].next, n + int(f.nodes[index].parent == ROOT)
+    return n
+
+
+@kernel(inner=True, inline=True)
+def add_or_remove_root(f: Forest, rng: np.random.Generator, c: int, adding: bool, odds: float) -> None:
+    """Add a root to a cell, or remove one, with its tree. Adding is offered `odds` times as often."""
+    now, n = f.now[0], _list_roots(f, c)
+    if adding:
+        now.log_q -= math.log(odds * (n + 1))
+        _plant_tree(f, rng, c)
+    elif n > 0:
+        now.log_q += math.log(odds * n)
+        _fell_tree(f, f.crowd[below(rng, n)])
+    else:
+        now.failed = 1
+
+
+@kernel(inner=True, inline=True)
+def _draw_source(f: Forest, rng: np.random.Generator, pool: int) -> int:
+    low, high, target = f.pools[pool], f.pools[pool + 1] - 1, rng.random()
+    if not target < f.sources[high].cumulative:
+        return NO_SOURCE
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if target < f.sources[middle].cumulative else (middle + 1, high)
+    return low
+
+
+@kernel(inner=True, inline=True)
+def swap_root(f: Forest, rng: np.random.Generator) -> None:
+    """Replace a random root and its tree by a new one, anywhere in the same pool."""
     now = f.now[0]
     if now.n_roots == 0:
         now.failed = 1
-        return FREE_POOL
-    index = f.roots[below(rng, now.n_roots)]
-    cell = f.cells[f.nodes[index].cell]
-    source = f.sources[cell.source]
-    needed = cell.occupancy <= cell.lower or is_held(f, index)
-    if needed or source.chance == 0 or not (any_pool or source.pool == FREE_POOL):
+        return
+    root = f.roots[below(rng, now.n_roots)]
+    old = f.sources[f.cells[f.nodes[root].cell].source]
+    new = _draw_source(f, rng, old.pool)
+    if old.chance == 0 or new == NO_SOURCE:
         now.failed = 1
-    else:
-        now.log_q += math.log(source.chance)
-        _remove(f, index, False)
-    return source.pool
+        return
+    now.log_q += math.log(old.chance / f.sources[new].chance)
+    _fell_tree(f, root)
+    if not now.failed:
+        _plant_tree(f, rng, f.sources[new].cell)
 
 
 @kernel(inner=True, inline=True)

@@ -1,8 +1,7 @@
 """A sweep: visiting every occupied cell in turn, and offering moves to each agent there.
 
-The order of the cells is fixed, and keeps a neighbourhood in the processor's cache. Visiting each agent of a
-cell is valid because no move may add or remove an agent in the cell being visited, and the chance of offering
-a move depends only on what that move leaves unchanged.
+The order of the cells is fixed. Visiting each agent of a cell is valid because no move offered to one may add
+or remove an agent there, and the chance of offering a move depends only on what that move leaves unchanged.
 """
 
 import math
@@ -11,21 +10,23 @@ from typing import Any
 import numpy as np
 
 from abm_models.support.jit import kernel
-from polyabm.lineage.arrays import MOVE_BUDGET, NO_ACTION, NOBODY, ORPHAN, ROOT, Forest
+from polyabm.lineage.arrays import FREE_POOL, MOVE_BUDGET, NO_ACTION, NO_SOURCE, NOBODY, ORPHAN, ROOT, Forest
 from polyabm.lineage.edits import commit, is_pinned, roll_back, spawn
 from polyabm.lineage.lines import draw_line, has_other_pins, insert_line
-from polyabm.lineage.moves import FREE_POOL, add_root, bridge, cross, is_held, regraft, regrow, remove_root
+from polyabm.lineage.moves import add_or_remove_root, bridge, cross, is_held, regraft, regrow, swap_root
+from polyabm.lineage.schedule import BLOCK
 from polyabm.lineage.subtrees import below, grow_from
 from polyabm.records import record_type
 
 MOVES = ("regrow", "regraft", "bridge", "cross", "root", "swap_root")
 REGROW, REGRAFT, BRIDGE, CROSS, ADD_OR_REMOVE_ROOT, SWAP_ROOT = range(len(MOVES))
-# `rate` is the chance that an agent is offered the move, or for a move of roots the number in each sweep.
+# `rate` is the chance that an agent is offered the move, or for swapping roots the number in each sweep.
 # `minor_rate` applies to the agents that gain less from it. `longest` is the greatest length of a bridge.
 MIXTURE = record_type(f8="rate minor_rate", i8="longest proposed accepted work")
 FORBIDDING = 1e9  # as the penalty for each unit of violation
 _STOPS = (0.5, 0.2, 0.03)
-_BLOCK = 64  # states that are visited together, at each time in turn
+_MOST_ROOTS = 50.0  # a steep likelihood can make a cell's worth astronomical
+_ADD_ROOT, _REMOVE_ROOT = len(MOVES), len(MOVES) + 1
 
 
 @kernel(inner=True, inline=True)
@@ -42,21 +43,12 @@ def _has_room(f: Forest) -> bool:
     return f.now[0].n_free >= 2 * (MOVE_BUDGET + len(f.line))
 
 
-@kernel(inner=True, inline=True)
-def _move_root(f: Forest, rng: np.random.Generator, swap: bool) -> None:
-    now, n_before, pool = f.now[0], f.now[0].n_roots, FREE_POOL
-    removing = swap or rng.random() < 0.5
-    if removing:
-        pool = remove_root(f, rng, swap)
-    if (swap or not removing) and not now.failed:
-        add_root(f, rng, pool)
-    if not swap and not now.failed:
-        now.log_q += math.log(n_before) if removing else -math.log(n_before + 1)
-
-
 @kernel(inner=True)
 def _attempt(f: Forest, rng: np.random.Generator, move: int, record: Any, index: int, penalty: float) -> None:
-    """One Metropolis-Hastings step, with a penalty on the log weight for each unit of violation."""
+    """One Metropolis-Hastings step, with a penalty on the log weight for each unit of violation.
+
+    `index` is an agent, or for adding and removing roots a cell.
+    """
     now = f.now[0]
     violation, work = now.violation, now.work
     _begin(f)
@@ -68,8 +60,10 @@ def _attempt(f: Forest, rng: np.random.Generator, move: int, record: Any, index:
         bridge(f, rng, index, 1 + below(rng, record.longest))
     elif move == CROSS:
         cross(f, rng, index)
+    elif move == SWAP_ROOT:
+        swap_root(f, rng)
     else:
-        _move_root(f, rng, move == SWAP_ROOT)
+        add_or_remove_root(f, rng, index, move == _ADD_ROOT, min(f.sources[f.cells[index].source].worth, 1.0))
     log_ratio = now.log_p + now.log_q - penalty * (now.violation - violation)
     if not now.failed and (log_ratio >= 0 or rng.random() < math.exp(log_ratio)):
         record.accepted += 1
@@ -114,32 +108,45 @@ def _gather_crowd(f: Forest, rng: np.random.Generator, c: int) -> int:
 
 
 @kernel(inner=True, inline=True)
+def _offer_roots(f: Forest, rng: np.random.Generator, record: Any, c: int, penalty: float) -> None:
+    """Offer a cell about as many new roots as it is expected to hold, and each root its removal as often."""
+    source = f.sources[f.cells[c].source]
+    if source.pool != FREE_POOL or source.worth == 0:
+        return
+    offers = record.rate * f.cells[c].effort * min(max(source.worth, 1.0), _MOST_ROOTS)
+    for _ in range(int(offers + rng.random())):
+        choice = 2 * rng.random()
+        if choice < min(source.worth, 1.0):
+            _attempt(f, rng, _ADD_ROOT, record, c, penalty)
+        elif choice >= 1 and f.spots[c].first != NOBODY:
+            _attempt(f, rng, _REMOVE_ROOT, record, c, penalty)
+
+
+@kernel(inner=True, inline=True)
 def _visit_block(f: Forest, rng: np.random.Generator, mixture: Any, first: int, penalty: float) -> None:
-    now = f.now[0]
+    now, end = f.now[0], min(first + BLOCK, f.n_states)
     for time in range(f.steps + 1):
-        for c in range(time * f.n_states + first, time * f.n_states + min(first + _BLOCK, f.n_states)):
+        for c in range(time * f.n_states + first, time * f.n_states + end):
+            if time <= f.last_arrival and f.cells[c].source != NO_SOURCE:
+                _offer_roots(f, rng, mixture[ADD_OR_REMOVE_ROOT], c, penalty)
             if f.spots[c].first != NOBODY and rng.random() < f.cells[c].effort:
                 now.guarded = c
                 for i in range(_gather_crowd(f, rng, c)):
                     _offer(f, rng, mixture, f.crowd[i], penalty)
-    now.guarded = NOBODY
+                now.guarded = NOBODY
+    now.work += 2 + (f.steps + 1 + 4 * (f.last_arrival + 1)) * (end - first) // 16
 
 
 @kernel(lean=True)
-def run_sweeps(
-    f: Forest, rng: np.random.Generator, mixture: Any, done: int, n_sweeps: int, penalty: float
-) -> int:
-    """Visit blocks of states, from number `done` on. Returns 0, or where to resume with more room."""
-    n_blocks = (f.n_states + _BLOCK - 1) // _BLOCK
-    for block in range(done, n_sweeps * n_blocks):
-        if block > done and f.now[0].n_free < f.now[0].n_living + 3 * MOVE_BUDGET:
-            return block
-        _visit_block(f, rng, mixture, block % n_blocks * _BLOCK, penalty)
-        for move in (ADD_OR_REMOVE_ROOT, SWAP_ROOT):
-            for _ in range(int(mixture[move].rate / n_blocks + rng.random())):
-                _attempt(f, rng, move, mixture[move], NOBODY, penalty)
-        f.now[0].work += 2 + (f.steps + 1) * min(_BLOCK, f.n_states) // 16
-    return 0
+def run_sweeps(f: Forest, rng: np.random.Generator, mixture: Any, blocks: np.ndarray, penalty: float) -> int:
+    """Visit blocks of states. Returns how many, which is all of them unless the forest needs more room."""
+    for done in range(len(blocks)):
+        if done and f.now[0].n_free < f.now[0].n_living + 3 * MOVE_BUDGET:
+            return done
+        _visit_block(f, rng, mixture, blocks[done] * BLOCK, penalty)
+        for _ in range(int(mixture[SWAP_ROOT].rate / len(f.blocks) + rng.random())):
+            _attempt(f, rng, SWAP_ROOT, mixture[SWAP_ROOT], NOBODY, penalty)
+    return len(blocks)
 
 
 @kernel(lean=True)
