@@ -1,6 +1,7 @@
 """Effective samples per CPU-second of the default chain, beside the paper's flips in the same run."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -23,8 +24,14 @@ print(time.monotonic() - began)
 """
 
 
-def _compare(title, problem, arguments, rate, **options):
-    auto = polyabm.sample(*problem, seed=arguments.seed, jobs=1, **options)
+def _compare(title, problem, arguments, rate, seeds=1, **options):
+    """Print both chains' rates, and return the default one's median over the seeds."""
+    print(title)
+    rates = []
+    for seed in range(arguments.seed, arguments.seed + seeds):
+        auto = polyabm.sample(*problem, seed=seed, jobs=1, **options)
+        rates.append(rate(auto))
+        print(f"  auto, seed {seed}: {rates[-1]:.0f}/s. {auto.verdict.headline}", flush=True)
     flips = polyabm.sample(
         *problem,
         seed=arguments.seed,
@@ -36,19 +43,15 @@ def _compare(title, problem, arguments, rate, **options):
         thin=10_000,
         **options,
     )
-    print(
-        f"{title}: auto {rate(auto):.0f}/s, flips {rate(flips):.2f}/s, ratio {rate(auto) / rate(flips):.0f}"
-    )
-    print(f"  auto: {auto.verdict.headline} Worst population {problems.population_rate(auto):.0f}/s.")
-    print(f"  flips: {flips.verdict.headline}", flush=True)
-    return rate(auto)
+    median = statistics.median(rates)
+    print(f"  flips: {rate(flips):.2f}/s. {flips.verdict.headline}")
+    print(f"  auto gives {median:.0f}/s, {median / rate(flips):.0f} times as many", flush=True)
+    return median
 
 
 def headline(arguments):
-    problem = problems.load(arguments.data, "paper32")
-    rate = _compare(
-        "paper32, Fermionic, worst square", problem, arguments, problems.square_rate, fermionic=True
-    )
+    problem, title = problems.load(arguments.data, "paper32"), "paper32, Fermionic, worst square"
+    rate = _compare(title, problem, arguments, problems.square_rate, seeds=5, fermionic=True)
     print(f"  {rate / problems.AUTHORS_ESS_PER_SECOND:.0f} times the authors' program")
 
 
