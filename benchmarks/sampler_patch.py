@@ -18,7 +18,15 @@ FIRST_SIGHTING = 9  # earlier sightings are left out, for the filter could not a
 CELLS, ROOM = SIZE * SIZE, 200  # an agent is species × CELLS + y × SIZE + x, with predators first
 MOST_TRIES = 100  # in one step, for each particle wanted
 CROWDED = 0.3 * (1 - 0.95**4)
-STATISTICS = {"final_predators": {"species": "predator"}, "final_prey": {"species": "prey"}}
+STATISTICS = {
+    "final_predators": {"species": "predator"},
+    "final_prey": {"species": "prey"},
+    "siblings": {
+        **problems.SIBLINGS,
+        "x": problems.SIBLINGS["x"] - LEFT,
+        "y": problems.SIBLINGS["y"] - BOTTOM,
+    },
+}
 
 
 def patch(folder):
@@ -48,15 +56,17 @@ def fates(agents, n, near, out):
 
 
 @numba.njit
-def step(rng, agents, n, chances, near, out):
-    m = 0
+def step(rng, agents, n, chances, near, counts, out):
+    """The new number of agents, and how many births put both children where agents were counted."""
+    m = siblings = 0
     for i in range(n):
         u, living = rng.random() - chances[i, 0], 1 - chances[i, 0] - chances[i, 1]
         if u >= chances[i, 1]:
             out[m], m = near[agents[i], min(int(4 * (u - chances[i, 1]) / living), 3)], m + 1
         elif u >= 0:
             out[m], out[m + 1], m = agents[i], near[agents[i], 0], m + 2
-    return m
+            siblings += counts[out[m - 2]] > 0 and counts[out[m - 1]] > 0
+    return m, siblings
 
 
 @numba.njit
@@ -65,7 +75,7 @@ def start(rng, out):
     for agent in range(2 * CELLS):
         if rng.random() < 0.05:
             out[m], m = agent, m + 1
-    return m
+    return m, 0
 
 
 @numba.njit
@@ -84,30 +94,36 @@ def matches(agents, n, counts, total):
 
 @numba.njit
 def survivors(rng, particles, counts, near, n_wanted, first):
-    """The share of simulated steps that match the counts, and those that do. Each row ends with its size."""
+    """The share of simulated steps that match the counts, and those that do.
+
+    A row holds the agents, then the pairs of observed siblings so far, then the number of agents.
+    """
     total, chances = np.maximum(counts, 0).sum(), np.zeros((ROOM, 2))
-    found, out = np.zeros((3 * n_wanted, ROOM + 1), np.int16), np.zeros(2 * ROOM, np.int16)
+    found, out = np.zeros((3 * n_wanted, ROOM + 2), np.int16), np.zeros(2 * ROOM, np.int16)
     kept = tries = 0
     while kept < n_wanted and tries < MOST_TRIES * n_wanted:
         for agents in particles:
             fates(agents, agents[-1], near, chances)
             for _ in range(16 if total else 1):
-                n = start(rng, out) if first else step(rng, agents, agents[-1], chances, near, out)
+                n, pairs = (
+                    start(rng, out) if first else step(rng, agents, agents[-1], chances, near, counts, out)
+                )
                 if matches(out, n, counts, total):
                     assert n <= ROOM and kept < len(found)
-                    found[kept, :n], found[kept, -1], kept = out[:n], n, kept + 1
+                    found[kept, :n], found[kept, -2], found[kept, -1] = out[:n], agents[-2] + pairs, n
+                    kept += 1
                 tries += 1
     return kept / tries, found[:kept]
 
 
 def run_filter(rng, counts, n_wanted):
-    """The likelihood, and the final particles' mean number of each species."""
-    particles, likelihood = np.zeros((1, ROOM + 1), np.int16), 1.0
+    """The likelihood, and the final particles' mean of each statistic."""
+    particles, likelihood = np.zeros((1, ROOM + 2), np.int16), 1.0
     for t in range(STEPS + 1):
         share, particles = survivors(rng, particles, counts[t], neighbours(), n_wanted, t == 0)
         likelihood *= share
-    agents = particles[:, :-1][np.arange(ROOM) < particles[:, -1:]]
-    return likelihood, *np.bincount(agents // CELLS) / len(particles)
+    agents = particles[:, :ROOM][np.arange(ROOM) < particles[:, -1:]]
+    return likelihood, *np.bincount(agents // CELLS) / len(particles), particles[:, -2].mean()
 
 
 def filtered(table, runs, particles, seed):
@@ -123,7 +139,7 @@ def filtered(table, runs, particles, seed):
 if __name__ == "__main__":
     parser = problems.parser(__doc__)
     parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--particles", type=int, default=5000)
+    parser.add_argument("--particles", type=int, default=30_000)
     parser.add_argument("--draws", type=int, default=10_000)
     arguments = parser.parse_args()
     table, model = patch(arguments.data), PredatorPrey(size=SIZE)
