@@ -24,14 +24,19 @@ print(time.monotonic() - began)
 """
 
 
-def _compare(title, problem, arguments, rate, seeds=1, **options):
-    """Print both chains' rates, and return the default one's median over the seeds."""
-    print(title)
+def _median_rate(problem, arguments, rate, seeds, **options):
     rates = []
     for seed in range(arguments.seed, arguments.seed + seeds):
         auto = polyabm.sample(*problem, seed=seed, jobs=1, **options)
         rates.append(rate(auto))
         print(f"  auto, seed {seed}: {rates[-1]:.0f}/s. {auto.verdict.headline}", flush=True)
+    return statistics.median(rates)
+
+
+def _compare(title, problem, arguments, rate, seeds=1, **options):
+    """Print both chains' rates, and return the default one's median over the seeds."""
+    print(title)
+    median = _median_rate(problem, arguments, rate, seeds, **options)
     flips = polyabm.sample(
         *problem,
         seed=arguments.seed,
@@ -43,7 +48,6 @@ def _compare(title, problem, arguments, rate, seeds=1, **options):
         thin=10_000,
         **options,
     )
-    median = statistics.median(rates)
     print(f"  flips: {rate(flips):.2f}/s. {flips.verdict.headline}")
     print(f"  auto gives {median:.0f}/s, {median / rate(flips):.0f} times as many", flush=True)
     return median
@@ -53,6 +57,9 @@ def headline(arguments):
     problem, title = problems.load(arguments.data, "paper32"), "paper32, Fermionic, worst square"
     rate = _compare(title, problem, arguments, problems.square_rate, seeds=5, fermionic=True)
     print(f"  {rate / problems.AUTHORS_ESS_PER_SECOND:.0f} times the authors' program")
+    print("the same with thin=2")
+    rate = _median_rate(problem, arguments, problems.square_rate, 5, fermionic=True, thin=2)
+    print(f"  {rate:.0f}/s, {rate / problems.AUTHORS_ESS_PER_SECOND:.0f} times the authors' program")
 
 
 def users(arguments):
@@ -68,14 +75,22 @@ def users(arguments):
         _compare(f"{title}, worst population", problem, arguments, problems.population_rate)
 
 
+def _seconds(problem, n_chains, seed):
+    began = time.monotonic()
+    polyabm.sample(*problem, chains=n_chains, jobs=n_chains, draws=3000, warmup=100, thin=2, seed=seed)
+    return time.monotonic() - began
+
+
 def cores(arguments):
-    problem, seconds = problems.load(arguments.data, "paper32"), {}
+    problem = problems.load(arguments.data, "paper32")
     polyabm.sample(*problem, draws=1, warmup=0, seed=0)
-    for n in (1, 2):
-        began = time.monotonic()
-        polyabm.sample(*problem, chains=n, jobs=n, draws=3000, warmup=100, thin=2, seed=arguments.seed)
-        seconds[n] = time.monotonic() - began
-    print(f"two chains on two cores: {2 * seconds[1] / seconds[2]:.2f} times the draws per second of one")
+    gains = [
+        2 * _seconds(problem, 1, arguments.seed) / _seconds(problem, 2, arguments.seed) for _ in range(5)
+    ]
+    print(
+        f"two chains on two cores: {statistics.median(gains):.2f} times the draws per second of one "
+        f"(from {min(gains):.2f} to {max(gains):.2f})"
+    )
 
 
 def first_draw(arguments):
