@@ -47,11 +47,10 @@ def kernel(
     """
     if function is None:
         return partial(kernel, lean=lean, inline=inline, inner=inner)
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    # Unless it is set, a kernel inherits `forceinline` from the caller that first compiles it.
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "forceinline": inline}
     if lean or inline or inner:
         options["_nrt"] = False
-    if inline:
-        options["forceinline"] = True
     if inner:
         options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
         return _compiled_once(numba.njit(**options)(function))
