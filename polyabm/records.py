@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+_CACHE_LINE = 64
+
 
 def record_type(**fields: str) -> np.dtype:
     """A dtype from space-separated field names, listed under their type codes: `i4="start end"`."""
@@ -18,6 +20,18 @@ def pack(wide: tuple[str, ...] = (), **columns: Any) -> np.ndarray:
     for name, array in arrays.items():
         records[name] = array
     return records
+
+
+def aligned_copy(records: np.ndarray, length: int = 0) -> np.ndarray:
+    """A copy that begins at a cache line, padded with zeros to at least `length` records.
+
+    It copies bytes, which is far faster than NumPy's way, field by field, and releases the GIL.
+    """
+    size = max(length, len(records)) * records.itemsize
+    room = np.zeros(size + _CACHE_LINE, np.uint8)
+    raw = room[-room.ctypes.data % _CACHE_LINE :][:size]
+    raw[: records.nbytes] = records.view(np.uint8)
+    return raw.view(records.dtype)
 
 
 def range_starts(owner: np.ndarray, n: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from polyabm.chain.quantities import Quantities, Statistic
 from polyabm.chain.unknowns import Unknowns
 from polyabm.compiler import Compiled, compile_problem
 from polyabm.flips import FlipSpace
-from polyabm.lineage.arrays import Forest, empty_forest
+from polyabm.lineage.arrays import Forest, empty_forest, with_effort
 from polyabm.lineage.guides import guided, likelihood_factors
 from polyabm.polyhedron import Inconsistent
 from polyabm.problem import Problem, Weights, build_problem
@@ -74,9 +74,7 @@ class Engine:
         """An empty forest with the guides for these settings."""
         weights = self.weights(tuning.free)
         factors = likelihood_factors(self.problem, weights, tuning.tallies)
-        forest = guided(self.problem, self.forest, weights, factors, tuning.rule)
-        forest.cells["effort"][:-1] = tuning.effort.ravel()
-        return forest
+        return with_effort(guided(self.problem, self.forest, weights, factors, tuning.rule), tuning.effort)
 
 
 def build_engine(

@@ -17,7 +17,7 @@ LEAST_WORK = 15_000  # for one draw
 _RATES = {"regrow": 1.0, "regraft": 0.6, "bridge": 0.25, "cross": 0.1, "root": 1.2, "swap_root": 0.15}
 _MINOR_RATES = {"regrow": 0.1, "regraft": 0.02, "bridge": 0.02, "cross": 0.01}
 _CYCLE_WORK = 1_500_000  # of the sweeps between runs of flips
-_FLIP_SHARES = (0.05, 0.85)
+_FLIP_SHARES = (0.02, 0.85)
 _PERIODS = (1, 2, 5, 10)
 
 
@@ -50,7 +50,7 @@ def flip_share(engine: Engine, total: dict[str, np.ndarray]) -> float:
 
     That count says nothing of the barriers that only flips cross, so they get more where they can afford it.
     """
-    least = max(_FLIP_SHARES[0], 0.45 * math.sqrt(engine.block_size / max(engine.space.n_columns, 1)))
+    least = max(_FLIP_SHARES[0], 0.45 * (engine.block_size / max(engine.space.n_columns, 1)) ** 0.6)
     if not total["blocks"]:
         return least
     work = np.array([total["lineage_work"], total["flip_work"]])
@@ -62,13 +62,13 @@ def scheduled(
     engine: Engine, tuning: Tuning, thin: int, sweep_work: float, block_work: float, share: float
 ) -> Tuning:
     """Divide a draw's sweeps into cycles, or gather draws into a period, and fit the flips in between."""
-    handover = engine.problem.layout.size / 4  # the work of passing the state to the flips and back
+    handover = engine.problem.layout.size / 2  # the work of passing the state to the flips and back
     work = sweep_work / (1 - share)
     # With unknown parameters, most of the point of thinning is to update them more often.
-    longest = 3 * LEAST_WORK + 3 * work if len(engine.unknowns) else max(_CYCLE_WORK, 10 * handover)
+    longest = 3 * LEAST_WORK + 3 * work if len(engine.unknowns) else max(_CYCLE_WORK, 5 * handover)
     cycles = min(thin, math.ceil(thin * work / longest))
     sweeps, period = math.ceil(thin / cycles), 1
     if cycles == 1:
-        period = next((p for p in _PERIODS if p * sweeps * work > 15 * handover), _PERIODS[-1])
+        period = next((p for p in _PERIODS if p * sweeps * work > 20 * handover), _PERIODS[-1])
     blocks = max(period * sweeps * work * share / block_work, 0.1)
     return replace(tuning, cycles=cycles, sweeps=sweeps, period=period, blocks=blocks)

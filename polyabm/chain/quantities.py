@@ -48,6 +48,17 @@ def _accumulate(
                     probes[t * len(probes) // steps] += n * weights[t, state]
 
 
+@kernel
+def _total_forms(
+    counts: np.ndarray, starts: np.ndarray, positions: np.ndarray, weights: np.ndarray, totals: np.ndarray
+) -> None:
+    for form in range(len(starts) - 1):
+        total = 0.0
+        for i in range(starts[form], starts[form + 1]):
+            total += counts[positions[i]] * weights[i]
+        totals[form] = total
+
+
 class Quantities:
     """The statistics are the nested squares, the user's counts, and then the user's functions.
 
@@ -118,9 +129,9 @@ class Quantities:
         totals = draws["sums"], draws["population"][draw], draws["probes"][draw]
         _accumulate(occupancy, self.kind_of, self._weights, *totals)
         draws["final_occupancy"][draw] = occupancy[-1]
-        if n_forms:
-            terms = np.append(0, np.cumsum(counts[self.forms.indices] * self.forms.data))
-            draws["statistics"][draw, :n_forms] = np.diff(terms[self.forms.indptr])
+        _total_forms(
+            counts, self.forms.indptr, self.forms.indices, self.forms.data, draws["statistics"][draw]
+        )
         if self._functions:
             trajectory = self.layout.trajectory(self.model, counts)
             for column, (name, function) in enumerate(self._functions.items(), n_forms):

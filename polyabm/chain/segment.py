@@ -154,7 +154,8 @@ def run_segment(
     for draw in range(n_draws):
         chain.advance(draw)
         engine.quantities.record(chain.counts, draws, draw)
-        draws["parameters"][draw] = engine.unknowns.values(chain.walk.free)
+        if len(engine.unknowns):
+            draws["parameters"][draw] = engine.unknowns.values(chain.walk.free)
         draws["at_cap"][draw] = problem.at_cap(chain.counts)
         flips[draw + 1] = [chain.flips.counter(name) for name in FLIP_COUNTERS]
         if watching:

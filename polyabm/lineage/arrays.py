@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import gammaln
 
 from polyabm.bundle import Bundle
+from polyabm.lineage.patterns import shared_patterns
 from polyabm.lineage.schedule import block_order
 from polyabm.problem import Problem, Weights
 from polyabm.problem.tallies import NO_TABLE
-from polyabm.records import pack, range_starts, record_type
+from polyabm.records import aligned_copy, pack, range_starts, record_type
 
 NOBODY = ROOT = NO_ACTION = NO_SOURCE = -1
 ORPHAN = -2
@@ -26,11 +27,11 @@ NOW = record_type(
 )
 # `pins` counts the children that are, or lead to, an agent in an anchored cell: one that must be occupied.
 NODE = record_type(i4="cell action parent child sibling next previous pins anchored root_at")
-# `effort` is the chance that a sweep visits the cell.
-CELL = record_type(f4="guide effort", i4="occupancy lower upper state time members source")
-SPOT = record_type(
-    i4="row first"
-)  # the part of a cell that its neighbours read: its rule, and its first agent
+# A cell is kept in three parts: what an edit there reads, what one next to it reads (the row of the rule and
+# the first agent), and what only proposals read. `effort` is the chance that a sweep visits the cell.
+CELL = record_type(i4="occupancy lower upper state time pattern first_member end_member")
+SPOT = record_type(i4="row first")
+SITE = record_type(f4="guide effort", i4="source")
 EDIT = record_type(i4="kind node value")
 STEP = record_type(i4="entry node")
 
@@ -45,11 +46,13 @@ class Forest(Bundle):
     n_forms: int
     n_entries: int
     fermionic: int
+    even: int  # whether every cell has full effort, so that sweeps need not fetch it
     last_arrival: int  # the last time at which there can be a root
     now: Any  # one record of scalars
     nodes: Any
     cells: Any
     spots: Any
+    sites: Any
     readings: Any  # (T × forms): what is sensed
     tallies: Any  # the observations' running counts, then the quotas'
     blocks: Any  # of states, in the order of a sweep
@@ -60,10 +63,12 @@ class Forest(Bundle):
     beta: Any  # scratch: a bridge's forward weight for each cell
     line: Any  # scratch: a line of ancestors
     options: Any  # scratch: weights to draw from
-    states: Any  # ranges in `seen` and `entries`
-    seen: Any  # the forms that count a state
-    forms: Any  # each one's greatest reading, and its range in `watchers`
-    watchers: Any  # the states that sense a form
+    patterns: Any  # ranges in `seen`
+    seen: Any  # the forms that count a state: a shift to the reading, its cap, and a range in `watchers`
+    watchers: Any  # the states that sense a form, as shifts from it
+    litters: Any  # (patterns × A): ranges in `offspring`
+    offspring: Any  # shifts from a cell to its children's
+    states: Any  # ranges in `entries`
     acts: Any  # (S × A): a range in `children`, and a signature of them
     children: Any
     entries: Any  # the ways into a state: a parent's state and action, once for each such child
@@ -75,21 +80,6 @@ class Forest(Bundle):
     alpha: Any  # guide (cells): the weight of all pasts of a new agent
     reach: Any  # guide (T × S × A): the weight of all futures that begin with an action
     siblings: Any  # guide (T × entries): the same, leaving out the entry's own child
-
-
-def _sensing(problem: Problem) -> dict[str, np.ndarray]:
-    table, n_forms = problem.table, len(problem.table.top)
-    watcher, sensor = np.nonzero(table.stride)
-    form = problem.structure.form_of[watcher, sensor]
-    order = np.argsort(form, kind="stable")
-    counted = problem.structure.forms.T.tocsr().tocoo()
-    watched = np.isin(counted.col, form)
-    return {
-        "seen_starts": range_starts(counted.row[watched], problem.layout.n_states),
-        "seen": pack(form=counted.col[watched], weight=counted.data[watched]),
-        "forms": pack(top=np.append(table.top, 0), watchers=range_starts(form, n_forms)),
-        "watchers": pack(state=watcher[order], stride=table.stride[watcher, sensor][order]),
-    }
 
 
 def _family(problem: Problem) -> dict[str, np.ndarray]:
@@ -152,22 +142,24 @@ def source_order(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 def empty_forest(problem: Problem) -> Forest:
     """A forest with no agents, no room for any, and blank guides."""
     layout, table = problem.layout, problem.table
-    sensing, family, observing = _sensing(problem), _family(problem), _observing(problem)
+    (pattern, patterns), family, observing = shared_patterns(problem), _family(problem), _observing(problem)
     order, pool = source_order(problem)
-    cells = np.zeros(layout.n_cells + 1, CELL)
-    cells["members"], cells["source"] = observing["member_starts"], NO_SOURCE
-    real = cells[:-1]
-    real["effort"] = 1
-    real["time"], real["state"] = np.divmod(np.arange(layout.n_cells), layout.n_states)
-    spots = np.zeros(layout.n_cells, SPOT)
-    spots["row"], spots["first"] = table.base[real["state"]], NOBODY
-    real["lower"], real["upper"] = problem.lower[: layout.n_cells], problem.upper[: layout.n_cells]
-    real["source"][problem.sources.cells[order]] = np.arange(len(order))
+    cells, spots, sites = (np.zeros(layout.n_cells, part) for part in (CELL, SPOT, SITE))
+    cells["time"], cells["state"] = np.divmod(np.arange(layout.n_cells), layout.n_states)
+    cells["lower"], cells["upper"] = problem.lower[: layout.n_cells], problem.upper[: layout.n_cells]
+    cells["first_member"], cells["end_member"] = (
+        observing["member_starts"][:-1],
+        observing["member_starts"][1:],
+    )
+    cells["pattern"] = pattern[cells["state"]]
+    spots["row"], spots["first"] = table.base[cells["state"]], NOBODY
+    sites["effort"], sites["source"] = 1, NO_SOURCE
+    sites["source"][problem.sources.cells[order]] = np.arange(len(order))
     now = np.zeros(1, NOW)
     tallies = observing["tallies"]
     tabled = tallies[tallies["offset"] != NO_TABLE]
     holes = np.isinf(problem.weights.likelihood[tabled["offset"] + tabled["lower"]]).sum()
-    now["violation"] = real["lower"].sum() + tallies["lower"].sum() + holes
+    now["violation"] = cells["lower"].sum() + tallies["lower"].sum() + holes
     blank = np.zeros(len(order))
     integers = np.zeros(0, dtype=np.int32)
     forest = Forest(
@@ -177,11 +169,13 @@ def empty_forest(problem: Problem) -> Forest:
         n_forms=len(table.top),
         n_entries=len(family["entries"]),
         fermionic=problem.fermionic,
+        even=True,
         last_arrival=problem.sources.cells.max(initial=0) // layout.n_states,
         now=now,
         nodes=np.zeros(0, NODE),
         cells=cells,
         spots=spots,
+        sites=sites,
         readings=np.zeros(layout.steps * len(table.top), dtype=np.int32),
         tallies=tallies,
         blocks=block_order(problem),
@@ -192,12 +186,8 @@ def empty_forest(problem: Problem) -> Forest:
         beta=np.zeros(layout.n_cells, dtype=np.float32),
         line=np.zeros(layout.steps + 1, STEP),
         options=np.zeros(2 * int(np.diff(family["entry_starts"]).max()) + layout.n_actions + 1),
-        states=pack(
-            key=family["keys"], seen=sensing["seen_starts"], entries=family["entry_starts"], wide=("key",)
-        ),
-        seen=sensing["seen"],
-        forms=sensing["forms"],
-        watchers=sensing["watchers"],
+        **patterns,
+        states=pack(key=family["keys"], entries=family["entry_starts"], wide=("key",)),
         acts=family["acts"],
         children=family["children"],
         entries=family["entries"],
@@ -233,15 +223,19 @@ def set_weights(forest: Forest, weights: Weights) -> None:
     forest.likelihood[:] = weights.likelihood
 
 
+def with_effort(forest: Forest, effort: np.ndarray) -> Forest:
+    """The forest with a chance for each cell that a sweep visits it."""
+    sites = aligned_copy(forest.sites)
+    sites["effort"] = effort.ravel()
+    return replace(forest, sites=sites, even=int(effort.min() >= 1))
+
+
 def working_copy(template: Forest) -> Forest:
     """A forest that one chain may change. It shares the arrays that never do."""
     changing = ("now", "cells", "spots", "readings", "tallies", "beta", "line", "options", "sources", "rule")
-    return replace(
-        template,
-        **{name: getattr(template, name).copy() for name in changing},
-        likelihood=template.likelihood.copy(),
-        journal=np.zeros(8 * (MOVE_BUDGET + len(template.line)), EDIT),
-    )
+    copies: dict[str, Any] = {name: aligned_copy(getattr(template, name)) for name in changing}
+    journal = np.empty(8 * (MOVE_BUDGET + len(template.line)), EDIT)
+    return replace(template, **copies, likelihood=template.likelihood.copy(), journal=journal)
 
 
 def with_room(forest: Forest, n_agents: int) -> Forest:
@@ -249,10 +243,10 @@ def with_room(forest: Forest, n_agents: int) -> Forest:
     old, needed = len(forest.nodes), 2 * n_agents + 4 * (MOVE_BUDGET + len(forest.line))
     if old >= needed:
         return forest
-    size = needed + n_agents
-    nodes, roots = (np.concatenate([a, np.zeros(size - old, a.dtype)]) for a in (forest.nodes, forest.roots))
+    size = needed + n_agents + MOVE_BUDGET
+    nodes, roots = aligned_copy(forest.nodes, size), aligned_copy(forest.roots, size)
     nodes["next"][old:] = np.arange(old + 1, size + 1)
     nodes["next"][-1] = forest.now["first_free"][0]
     forest.now["first_free"], forest.now["n_free"] = old, forest.now["n_free"] + size - old
-    queue, crowd = np.zeros((2, size), dtype=np.int32)
+    queue, crowd = np.empty((2, size), dtype=np.int32)
     return replace(forest, nodes=nodes, roots=roots, queue=queue, crowd=crowd)

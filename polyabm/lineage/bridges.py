@@ -17,11 +17,9 @@ def _spread(f: Forest, c: int, end: int) -> int:
     first, last = f.acts[cell.state * f.n_actions].children, f.acts[(cell.state + 1) * f.n_actions].children
     for i in range(first, last):
         following = (cell.time + 1) * f.n_states + f.children[i].state
-        child = f.cells[following]
-        if child.lower == 0:
-            weight = np.float32(
-                min(f.beta[c] * entry_weight(f, cell.time, c, f.children[i].entry) * child.guide, 1e30)
-            )
+        if f.cells[following].lower == 0:
+            step = f.beta[c] * entry_weight(f, cell.time, c, f.children[i].entry)
+            weight = np.float32(min(step * f.sites[following].guide, 1e30))
             if weight > 0 and f.beta[following] == 0:
                 if end == len(f.queue):
                     now.failed = 1

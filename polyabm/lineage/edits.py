@@ -28,7 +28,7 @@ def _tally(f: Forest, index: int, change: int) -> None:
 
 @kernel(inner=True, inline=True)
 def _tally_members(f: Forest, c: int, action: int, sign: int) -> None:
-    for i in range(f.cells[c].members, f.cells[c + 1].members):
+    for i in range(f.cells[c].first_member, f.cells[c].end_member):
         if f.members[i].action == action:
             _tally(f, f.members[i].tally, sign * f.members[i].weight)
 
@@ -50,20 +50,20 @@ def _shift_row(f: Forest, c: int, shift: int) -> None:
 
 
 @kernel(inner=True, inline=True)
-def _sense(f: Forest, time: int, state: int, sign: int) -> None:
-    now = f.now[0]
-    first_cell, first_reading, work = time * f.n_states, time * f.n_forms, 0
-    for i in range(f.states[state].seen, f.states[state + 1].seen):
-        form = f.seen[i].form
-        old = f.readings[first_reading + form]
-        new = old + sign * f.seen[i].weight
-        f.readings[first_reading + form] = new
-        change = min(new, f.forms[form].top) - min(old, f.forms[form].top)
+def _sense(f: Forest, c: int, sign: int) -> None:
+    cell, work = f.cells[c], 0
+    pattern, home = f.patterns[cell.pattern], cell.time * f.n_forms + cell.state
+    for i in range(pattern.first, pattern.end):
+        form = f.seen[i]
+        old = f.readings[home + form.shift]
+        new = old + sign * form.weight
+        f.readings[home + form.shift] = new
+        change = min(new, form.top) - min(old, form.top)
         if change != 0:
-            for j in range(f.forms[form].watchers, f.forms[form + 1].watchers):
-                _shift_row(f, first_cell + f.watchers[j].state, change * f.watchers[j].stride)
+            for j in range(form.first, form.end):
+                _shift_row(f, c + form.shift + f.watchers[j].shift, change * f.watchers[j].stride)
                 work += 1
-    now.work += work
+    f.now[0].work += work
 
 
 @kernel(inner=True, inline=True)
@@ -75,7 +75,7 @@ def _occupy(f: Forest, c: int, sign: int) -> None:
     now.work += 4
     _tally_members(f, c, NO_ACTION, sign)
     if cell.time < f.steps:
-        _sense(f, cell.time, cell.state, sign)
+        _sense(f, c, sign)
 
 
 @kernel(inner=True, inline=True)
@@ -113,7 +113,7 @@ def _pin_upwards(f: Forest, index: int, sign: int) -> None:
 
 @kernel(inner=True, inline=True)
 def _score_root(f: Forest, index: int, sign: int) -> None:
-    source = f.sources[f.cells[f.nodes[index].cell].source]
+    source = f.sources[f.sites[f.nodes[index].cell].source]
     f.now[0].log_p += sign * source.log_odds
     _tally(f, source.quota, sign)
 

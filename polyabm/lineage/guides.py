@@ -104,8 +104,8 @@ def guided(
             origin = alpha[t] + needed[t] / np.where(onward[t] > 0, np.maximum(onward[t], _LEAST), 1)
             flow = origin[entries["parent"]] * rule[t][entries["parent"], entries["action"]] * siblings[t]
             inflow = np.bincount(child, flow, layout.n_states)
-    cells, sources = forest.cells.copy(), forest.sources.copy()
-    cells["guide"][:-1] = _tamed(g).ravel()
+    sites, sources = forest.sites.copy(), forest.sources.copy()
+    sites["guide"] = _tamed(g).ravel()
     worth = _tamed(weights.odds[sources["position"]] * (g * onward).ravel()[sources["cell"]])
     sources["worth"] = worth
     total = np.bincount(sources["pool"], worth)[sources["pool"]]
@@ -117,7 +117,7 @@ def guided(
     sources["chance"] = sources["cumulative"] - np.where(first, 0, np.roll(sources["cumulative"], 1))
     return replace(
         forest,
-        cells=cells,
+        sites=sites,
         sources=sources,
         alpha=alpha.ravel().astype(np.float32),
         reach=reach.ravel(),

@@ -101,7 +101,7 @@ def insert_line(f: Forest, rng: np.random.Generator, orphan: int, length: int, h
         set_parent(f, top, ROOT)
     head = 0
     for i in range(length - 1 - int(spliced), -1, -1):
-        spawn_children(f, f.line[i].node, f.line[i].entry)
+        spawn_children(f, f.line[i].node, f.nodes[f.line[i - 1].node if i else orphan].cell)
         if head < now.queue_end:
             # The next generation is complete, so it may act, unless the line has yet to give it siblings.
             end_time = min(f.cells[f.nodes[f.line[i].node].cell].time + 2, f.steps) if i else f.steps
@@ -129,9 +129,9 @@ def _host_weight(f: Forest, host: int, entry: int, stop: float) -> float:
 
 @kernel(inner=True, inline=True)
 def _root_weight(f: Forest, c: int) -> float:
-    if f.cells[c].source == NO_SOURCE:
+    if f.sites[c].source == NO_SOURCE:
         return 0.0
-    source = f.sources[f.cells[c].source]
+    source = f.sources[f.sites[c].source]
     quota = f.tallies[source.quota]
     return 0.0 if quota.value >= quota.upper else source.odds * (1e3 if quota.value < quota.lower else 1.0)
 

@@ -52,7 +52,7 @@ def regrow(f: Forest, rng: np.random.Generator, index: int) -> None:
 
 @kernel(inner=True, inline=True)
 def _plant_tree(f: Forest, rng: np.random.Generator, c: int) -> None:
-    quota = f.tallies[f.sources[f.cells[c].source].quota]
+    quota = f.tallies[f.sources[f.sites[c].source].quota]
     if quota.value >= quota.upper:
         f.now[0].failed = 1
     else:
@@ -110,7 +110,7 @@ def swap_root(f: Forest, rng: np.random.Generator) -> None:
         now.failed = 1
         return
     root = f.roots[below(rng, now.n_roots)]
-    old = f.sources[f.cells[f.nodes[root].cell].source]
+    old = f.sources[f.sites[f.nodes[root].cell].source]
     new = _draw_source(f, rng, old.pool)
     if old.chance == 0 or new == NO_SOURCE:
         now.failed = 1
@@ -149,6 +149,7 @@ def regraft(f: Forest, rng: np.random.Generator, index: int, stop: float) -> Non
         cut_line(f, index, length, host)
     if not now.failed and host != ROOT and f.nodes[host].action == NO_ACTION:
         grow_from(f, rng, host)
+    now.failed |= now.intruded  # already certain to fail
     if not now.failed:
         score_line(f, c, length, host, stop)
     if not now.failed:

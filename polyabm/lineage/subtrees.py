@@ -74,25 +74,25 @@ def push_children(f: Forest, index: int, but: int) -> None:
 
 
 @kernel(inner=True, inline=True)
-def spawn_children(f: Forest, index: int, but_entry: int) -> None:
-    """Add and queue the children that an agent's action gives, all but the one that is an entry."""
-    now, node = f.now[0], f.nodes[index]
-    cell = f.cells[node.cell]
-    act, next_time = cell.state * f.n_actions + node.action, (cell.time + 1) * f.n_states
-    for i in range(f.acts[act].children, f.acts[act + 1].children):
-        if f.children[i].entry != but_entry and not now.failed:
-            push(f, spawn(f, next_time + f.children[i].state, index))
+def spawn_children(f: Forest, index: int, but_cell: int) -> None:
+    """Add and queue the children that an agent's action gives, leaving out one that is in `but_cell`."""
+    now, c = f.now[0], f.nodes[index].cell
+    act = f.cells[c].pattern * f.n_actions + f.nodes[index].action
+    for i in range(f.litters[act], f.litters[act + 1]):
+        if c + f.offspring[i] == but_cell:
+            but_cell = NOBODY
+        elif not now.failed:
+            push(f, spawn(f, c + f.offspring[i], index))
 
 
 @kernel(inner=True, inline=True)
 def _look_ahead(f: Forest, c: int) -> None:
     """Waiting for memory is most of the cost of a new cell, so fetch all that a child might enter."""
-    cell = f.cells[c]
-    first, next_time = cell.state * f.n_actions, (cell.time + 1) * f.n_states
-    for i in range(f.acts[first].children, f.acts[first + f.n_actions].children):
-        prefetch(f.cells, next_time + f.children[i].state)
-        prefetch(f.spots, next_time + f.children[i].state)
-        prefetch(f.reach, (next_time + f.children[i].state) * f.n_actions)
+    first = f.cells[c].pattern * f.n_actions
+    for i in range(f.litters[first], f.litters[first + f.n_actions]):
+        prefetch(f.cells, c + f.offspring[i])
+        prefetch(f.spots, c + f.offspring[i])
+        prefetch(f.reach, (c + f.offspring[i]) * f.n_actions)
 
 
 @kernel(inner=True)

@@ -63,7 +63,7 @@ def _attempt(f: Forest, rng: np.random.Generator, move: int, record: Any, index:
     elif move == SWAP_ROOT:
         swap_root(f, rng)
     else:
-        add_or_remove_root(f, rng, index, move == _ADD_ROOT, min(f.sources[f.cells[index].source].worth, 1.0))
+        add_or_remove_root(f, rng, index, move == _ADD_ROOT, min(f.sources[f.sites[index].source].worth, 1.0))
     log_ratio = now.log_p + now.log_q - penalty * (now.violation - violation)
     if not now.failed and (log_ratio >= 0 or rng.random() < math.exp(log_ratio)):
         record.accepted += 1
@@ -73,6 +73,11 @@ def _attempt(f: Forest, rng: np.random.Generator, move: int, record: Any, index:
     now.work += 3
     record.proposed += 1
     record.work += now.work - work
+
+
+@kernel(inner=True, inline=True)
+def _happens(rng: np.random.Generator, chance: float) -> bool:
+    return chance >= 1 or (chance > 0 and rng.random() < chance)
 
 
 @kernel(inner=True, inline=True)
@@ -90,8 +95,7 @@ def _offer(f: Forest, rng: np.random.Generator, mixture: Any, index: int, penalt
                 or f.nodes[node.parent].anchored
                 or has_other_pins(f, index)
             )
-        rate = mixture[move].rate if major else mixture[move].minor_rate
-        if rate > 0 and rng.random() < rate:
+        if _happens(rng, mixture[move].rate if major else mixture[move].minor_rate):
             _attempt(f, rng, move, mixture[move], index, penalty)
 
 
@@ -110,10 +114,10 @@ def _gather_crowd(f: Forest, rng: np.random.Generator, c: int) -> int:
 @kernel(inner=True, inline=True)
 def _offer_roots(f: Forest, rng: np.random.Generator, record: Any, c: int, penalty: float) -> None:
     """Offer a cell about as many new roots as it is expected to hold, and each root its removal as often."""
-    source = f.sources[f.cells[c].source]
+    source = f.sources[f.sites[c].source]
     if source.pool != FREE_POOL or source.worth == 0:
         return
-    offers = record.rate * f.cells[c].effort * min(max(source.worth, 1.0), _MOST_ROOTS)
+    offers = record.rate * f.sites[c].effort * min(max(source.worth, 1.0), _MOST_ROOTS)
     for _ in range(int(offers + rng.random())):
         choice = 2 * rng.random()
         if choice < min(source.worth, 1.0):
@@ -127,9 +131,9 @@ def _visit_block(f: Forest, rng: np.random.Generator, mixture: Any, first: int, 
     now, end = f.now[0], min(first + BLOCK, f.n_states)
     for time in range(f.steps + 1):
         for c in range(time * f.n_states + first, time * f.n_states + end):
-            if time <= f.last_arrival and f.cells[c].source != NO_SOURCE:
+            if time <= f.last_arrival and f.sites[c].source != NO_SOURCE:
                 _offer_roots(f, rng, mixture[ADD_OR_REMOVE_ROOT], c, penalty)
-            if f.spots[c].first != NOBODY and rng.random() < f.cells[c].effort:
+            if f.spots[c].first != NOBODY and (f.even or _happens(rng, f.sites[c].effort)):
                 now.guarded = c
                 for i in range(_gather_crowd(f, rng, c)):
                     _offer(f, rng, mixture, f.crowd[i], penalty)

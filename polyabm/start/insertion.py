@@ -32,7 +32,7 @@ def _draw_roots(problem: Problem, forest: Forest, crowding: float, rng: np.rando
 
 def _shortfalls(problem: Problem, forest: Forest, rng: np.random.Generator) -> np.ndarray:
     """A cell for each agent that an anchor lacks, and a random one for each that a tally lacks."""
-    cells = forest.cells[:-1]
+    cells = forest.cells
     wanted = [np.repeat(np.arange(len(cells)), np.maximum(cells["lower"] - cells["occupancy"], 0))]
     forms, tallies = problem.tallies.forms, forest.tallies[: len(problem.tallies.lower)]
     for index in np.flatnonzero(tallies["value"] < tallies["lower"]):
