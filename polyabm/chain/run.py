@@ -94,8 +94,7 @@ class Driver:
             rounds.append(segments)
             if not tick(len(segments[0].draws["at_cap"])):
                 break
-        segments = [joined(list(chain)) for chain in zip(*rounds, strict=True)]
-        tuning, progress = after_stage(self.engine, run.tuning, run.progress, segments, warmup, thin)
+        tuning, progress = after_stage(self.engine, run.tuning, run.progress, rounds, warmup, thin)
         states, penalty = [s.state for s in segments], float(np.mean([s.state.penalty for s in segments]))
         for state in states:
             state.penalty = penalty

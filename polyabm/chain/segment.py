@@ -6,7 +6,7 @@ period, and go on on any machine, without changing a draw.
 
 import copy
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,8 @@ class Chain:
         self.flips = FlipChain(
             engine.space, engine.block_size, _LONGEST_EXCURSION[engine.local], state.penalty
         )
+        if rate and engine.local:
+            forest = replace(forest, spent=np.zeros(len(forest.cells), dtype=np.float32))
         self.lineage = LineageMover(engine.problem, forest, tuning.mixture) if engine.local else None
         self.counts = state.dense(engine.problem.layout.size)
         self._flips_loaded = False
@@ -177,6 +179,7 @@ def run_segment(
     experience["flip_work"] = np.array(chain.flips.counter("work"))
     if chain.lineage:
         experience["lineage_work"] = chain.lineage.forest.now["work"][0]
+        experience["spent"] = chain.lineage.forest.spent
         experience |= {name: chain.lineage.mixture[name] for name in ("proposed", "accepted")}
     return Segment(chain.state(), draws, time.thread_time() - began, experience)
 

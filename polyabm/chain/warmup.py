@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from polyabm.chain.effort import refocused
+from polyabm.chain.effort import population_stakes, refocused
 from polyabm.chain.engine import Engine, Tuning
 from polyabm.chain.mixture import LEAST_WORK, base_mixture, flip_share, retuned_moves, scheduled
-from polyabm.chain.segment import ChainState, Segment
+from polyabm.chain.segment import ChainState, Segment, joined
 from polyabm.diagnostics import measure
 
 _MOST_WORK = 4_500_000  # for one draw
@@ -67,9 +67,21 @@ def next_stage(progress: Progress, warmup: int | None) -> tuple[int, float]:
 
 @dataclass(frozen=True, eq=False)
 class _Stage:
-    """One stage of every chain."""
+    """One stage of every chain, as a segment for each round and chain."""
 
-    segments: list[Segment]
+    rounds: list[list[Segment]]
+
+    @cached_property
+    def segments(self) -> list[Segment]:
+        return [joined(list(chain)) for chain in zip(*self.rounds, strict=True)]
+
+    def batch_means(self) -> np.ndarray:
+        """The mean occupancy in each chain's rounds, leaving out a last round that is shorter."""
+        size = len(self.rounds[0][0].draws["parameters"])
+        batches = [
+            s.draws for segments in self.rounds for s in segments if len(s.draws["parameters"]) == size
+        ]
+        return np.stack([draws["sums"][..., 0] for draws in batches]) / size
 
     @property
     def length(self) -> int:
@@ -109,9 +121,12 @@ def _slowest_ess(segments: list[Segment]) -> float:
 
 def _refocus(engine: Engine, tuning: Tuning, stage: _Stage) -> tuple[np.ndarray, float]:
     """A new effort, and the work of a sweep under it as a share of that under the old one."""
-    means = np.stack([segment.draws["sums"][..., 0] for segment in stage.segments]) / stage.length
-    effort = refocused(engine.problem, tuning.effort, means)
-    return effort, float((np.sum(effort * means) + 1) / (np.sum(tuning.effort * means) + 1))
+    means, populations = stage.batch_means(), np.stack([s.draws["population"] for s in stage.segments])
+    stakes = population_stakes(populations, _effective_shares(stage.segments, "population"))
+    spent = stage.total["spent"].reshape(tuning.effort.shape)
+    effort = refocused(engine.problem, tuning.effort, means, stakes[:, engine.quantities.kind_of], spent)
+    change = np.sum(spent * (effort / tuning.effort - 1), dtype=float)
+    return effort, float(1 + change / stage.total["lineage_work"])
 
 
 def _next_thin(
@@ -140,13 +155,14 @@ def _retune_default(
 ) -> tuple[Tuning, Progress]:
     ess, share = _slowest_ess(stage.segments), flip_share(engine, stage.total)
     sweep_work = stage.total["lineage_work"] / (stage.n_draws * tuning.cycles * tuning.sweeps)
-    costly = progress.thin * sweep_work > _MOST_WORK / 2 and thin is None and not progress.settled
+    costly = progress.thin * sweep_work > _MOST_WORK / 2 and thin is None
     # The signs of knots are noisy, so they are a last resort; and differing parameters drown them.
     focusing = costly and len(stage.segments) > 1 and not len(engine.unknowns)
-    if focusing and progress.stage > 0 and ess < _DOUBTED_ESS:
+    begun = tuning.effort.min() < 1
+    if focusing and (begun or (progress.stage > 0 and ess < _DOUBTED_ESS and not progress.settled)):
         effort, ratio = _refocus(engine, tuning, stage)
         tuning, sweep_work = replace(tuning, effort=effort), sweep_work * ratio
-        progress = replace(progress, thin=math.ceil(progress.thin / ratio))
+        progress = replace(progress, thin=max(1, round(progress.thin / ratio)))
     progress = _next_thin(progress, ess, sweep_work / (1 - share), thin, focusing)
     tuning = retuned_moves(engine, tuning, stage.total, stage.n_draws)
     return scheduled(
@@ -167,18 +183,18 @@ def after_stage(
     engine: Engine,
     tuning: Tuning,
     progress: Progress,
-    segments: list[Segment],
+    rounds: list[list[Segment]],
     warmup: int | None,
     thin: int | None,
 ) -> tuple[Tuning, Progress]:
     """Learn from one stage of every chain."""
-    stage = _Stage(segments)
+    stage = _Stage(rounds)
     done = progress.draws + stage.length
     finished = progress.settled if warmup is None else done >= warmup
     tuning, progress = (_retune_default if engine.local else _retune_flips)(
         engine, tuning, progress, stage, thin
     )
     if len(engine.unknowns):
-        values = np.concatenate([segment.draws["parameters"][stage.length // 2 :] for segment in segments])
+        values = np.concatenate([s.draws["parameters"][stage.length // 2 :] for s in stage.segments])
         tuning = replace(tuning, free=engine.unknowns.free(np.median(values, axis=0)))
     return tuning, replace(progress, stage=progress.stage + 1, draws=done, finished=finished)

@@ -56,6 +56,7 @@ class Forest(Bundle):
     readings: Any  # (T × forms): what is sensed
     tallies: Any  # the observations' running counts, then the quotas'
     blocks: Any  # of states, in the order of a sweep
+    spent: Any  # the work of the visits to each cell; empty unless it is wanted
     roots: Any
     journal: Any  # edits since the last commit
     queue: Any  # scratch: nodes, in breadth-first order
@@ -179,6 +180,7 @@ def empty_forest(problem: Problem) -> Forest:
         readings=np.zeros(layout.steps * len(table.top), dtype=np.int32),
         tallies=tallies,
         blocks=block_order(problem),
+        spent=np.zeros(0, dtype=np.float32),
         roots=integers,
         journal=np.zeros(0, EDIT),
         queue=integers,

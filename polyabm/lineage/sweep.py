@@ -127,6 +127,17 @@ def _offer_roots(f: Forest, rng: np.random.Generator, record: Any, c: int, penal
 
 
 @kernel(inner=True, inline=True)
+def _visit_cell(f: Forest, rng: np.random.Generator, mixture: Any, c: int, penalty: float) -> None:
+    now = f.now[0]
+    now.guarded, work = c, now.work
+    for i in range(_gather_crowd(f, rng, c)):
+        _offer(f, rng, mixture, f.crowd[i], penalty)
+    now.guarded = NOBODY
+    if len(f.spent):
+        f.spent[c] += now.work - work
+
+
+@kernel(inner=True, inline=True)
 def _visit_block(f: Forest, rng: np.random.Generator, mixture: Any, first: int, penalty: float) -> None:
     now, end = f.now[0], min(first + BLOCK, f.n_states)
     for time in range(f.steps + 1):
@@ -134,10 +145,7 @@ def _visit_block(f: Forest, rng: np.random.Generator, mixture: Any, first: int, 
             if time <= f.last_arrival and f.sites[c].source != NO_SOURCE:
                 _offer_roots(f, rng, mixture[ADD_OR_REMOVE_ROOT], c, penalty)
             if f.spots[c].first != NOBODY and (f.even or _happens(rng, f.sites[c].effort)):
-                now.guarded = c
-                for i in range(_gather_crowd(f, rng, c)):
-                    _offer(f, rng, mixture, f.crowd[i], penalty)
-                now.guarded = NOBODY
+                _visit_cell(f, rng, mixture, c, penalty)
     now.work += 2 + (f.steps + 1 + 4 * (f.last_arrival + 1)) * (end - first) // 16
 
 

@@ -19,10 +19,10 @@ def test_effort_follows_disagreement_and_reaches_what_is_sensed_there():
     means = np.random.default_rng(0).gamma(100, 0.001, (4, 9, 2, 16, 16))
     means[0, 3:6, 0, 3:6, 3:6] += 0.3  # one chain holds a knot of predators
     even = np.ones((9, 512), dtype=np.float32)
-    effort = refocused(problem, even, means.reshape(4, 9, 512)).reshape(9, 2, 16, 16)
+    effort = refocused(problem, even, means.reshape(4, 9, 512), even, even).reshape(9, 2, 16, 16)
     assert effort.min() > 0 and effort.max() == 1
     assert effort[4, :, 4, 4].min() > 5 * effort[4, :, 12, 12].max()
-    assert np.array_equal(refocused(problem, even, np.zeros((4, 9, 512))), even)
+    assert np.array_equal(refocused(problem, even, np.zeros((4, 9, 512)), even, even), even)
 
 
 @pytest.mark.parametrize("name", ["binomial", "twins", "predator-prey"])
