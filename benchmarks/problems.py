@@ -11,8 +11,11 @@ from polyabm.diagnostics import measure
 
 SHAPES = {"paper32": (32, 16), "dense32": (32, 16), "long32": (32, 64), "wide100": (100, 16)}
 SQUARES = ["square16", "square8", "square4", "square2"]
-# In paper32, prey were seen side by side at time 13. This counts the births that would make them siblings.
-SIBLINGS = {"time": 12, "species": "prey", "x": 14, "y": 15, "action": "birth"}
+# In paper32, prey were seen side by side at two times. These count the births that would make them siblings.
+SIBLINGS = {
+    3: {"time": 2, "species": "prey", "x": 15, "y": 10, "action": "birth"},
+    13: {"time": 12, "species": "prey", "x": 14, "y": 15, "action": "birth"},
+}
 AUTHORS_ESS_PER_SECOND = 0.34
 
 

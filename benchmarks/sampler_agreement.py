@@ -14,7 +14,7 @@ STATISTICS = {
     "final_prey": {"species": "prey"},
     "agents_at_0": {"time": 0},
     "agents_at_8": {"time": 8},
-    "siblings": problems.SIBLINGS,
+    **{f"siblings_{time}": births for time, births in problems.SIBLINGS.items()},
 }
 MAP_ERROR = 0.002  # of the reference, in a typical cell
 
@@ -31,8 +31,10 @@ def compare(folder, target, draws, seed):
         *problem, fermionic=target == "fermionic", draws=draws, statistics=STATISTICS, seed=seed
     )
     print(f"\n{target}: {posterior.verdict.headline}")
-    apart = posterior.statistics["siblings"] == 0
-    print(f"  the prey seen side by side at time 13 are siblings in {1 - apart.mean():.0%} of the draws")
+    siblings = {time: posterior.statistics[f"siblings_{time}"] > 0 for time in problems.SIBLINGS}
+    for time, born in siblings.items():
+        print(f"  the prey seen side by side at time {time} are siblings in {born.mean():.0%} of the draws")
+    apart = ~np.any(list(siblings.values()), axis=0)
     for name, reference in json.loads((folder / "paper32_reference.json").read_text())[target].items():
         found = {key: float(value) for key, value in measure(posterior.statistics[name]).items()}
         z = (found["mean"] - reference["mean"]) / np.hypot(found["mcse_mean"], reference["se"])
@@ -42,7 +44,7 @@ def compare(folder, target, draws, seed):
         )
         mean, error = conditional_mean(posterior.statistics[name], apart)
         z = (mean - reference["mean"]) / np.hypot(error, reference["se"])
-        print(f"    if not siblings {mean:6.3f} ± {error:.3f}, z = {z:+.1f}")
+        print(f"    with no siblings {mean:6.3f} ± {error:.3f}, z = {z:+.1f}")
     reference = pd.read_csv(folder / "paper32_final_mean.csv").set_index(["species", "y", "x"])[target]
     gaps = posterior.data["occupancy/mean"].isel(time=-1).to_series() - reference
     errors = np.nan_to_num(measure(posterior.data["posterior/final_occupancy"].values)["mcse_mean"])
@@ -52,7 +54,7 @@ def compare(folder, target, draws, seed):
 
 if __name__ == "__main__":
     parser = problems.parser(__doc__)
-    parser.add_argument("--draws", type=int, default=4000)
+    parser.add_argument("--draws", type=int, default=8000)
     arguments = parser.parse_args()
     for target in ("exact", "fermionic"):
         compare(arguments.data, target, arguments.draws, arguments.seed)

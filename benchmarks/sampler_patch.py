@@ -1,4 +1,4 @@
-"""The hardest patch of paper32, cut out as a small torus, against a particle filter that shares no code.
+"""Where paper32 has prey side by side, cut out as a small torus, against a filter that shares no code.
 
 The filter keeps simulating from its particles until enough of them match a time's counts exactly. Independent
 runs are weighted by their estimates of the likelihood, so their mean is consistent and its error is honest.
@@ -13,27 +13,28 @@ import polyabm
 from abm_models import PredatorPrey, read_observations
 from polyabm.diagnostics import measure
 
-SIZE, LEFT, BOTTOM, STEPS = 12, 11, 6, 16
-FIRST_SIGHTING = 9  # earlier sightings are left out, for the filter could not afford them
+SIZE, LEFT, BOTTOM = 12, 11, 6
+# For each pair's time, the first sighting kept and the last step: the filter cannot afford every sighting.
+SPANS = {3: (0, 5), 13: (9, 16)}
 CELLS, ROOM = SIZE * SIZE, 200  # an agent is species × CELLS + y × SIZE + x, with predators first
 MOST_TRIES = 100  # in one step, for each particle wanted
 CROWDED = 0.3 * (1 - 0.95**4)
-STATISTICS = {
-    "final_predators": {"species": "predator"},
-    "final_prey": {"species": "prey"},
-    "siblings": {
-        **problems.SIBLINGS,
-        "x": problems.SIBLINGS["x"] - LEFT,
-        "y": problems.SIBLINGS["y"] - BOTTOM,
-    },
-}
 
 
-def patch(folder):
+def statistics(pair):
+    births = problems.SIBLINGS[pair]
+    return {
+        "final_predators": {"species": "predator"},
+        "final_prey": {"species": "prey"},
+        "siblings": {**births, "x": births["x"] - LEFT, "y": births["y"] - BOTTOM},
+    }
+
+
+def patch(folder, first_sighting, steps):
     table = pd.read_csv(folder / "paper32_observations.csv")
     table = table.assign(x=table.x - LEFT, y=table.y - BOTTOM)
-    inside = table.x.between(0, SIZE - 1) & table.y.between(0, SIZE - 1)
-    return table[inside & ((table["count"] == 0) | (table.time >= FIRST_SIGHTING))]
+    inside = table.x.between(0, SIZE - 1) & table.y.between(0, SIZE - 1) & (table.time <= steps)
+    return table[inside & ((table["count"] == 0) | (table.time >= first_sighting))]
 
 
 def neighbours():
@@ -119,15 +120,15 @@ def survivors(rng, particles, counts, near, n_wanted, first):
 def run_filter(rng, counts, n_wanted):
     """The likelihood, and the final particles' mean of each statistic."""
     particles, likelihood = np.zeros((1, ROOM + 2), np.int16), 1.0
-    for t in range(STEPS + 1):
+    for t in range(len(counts)):
         share, particles = survivors(rng, particles, counts[t], neighbours(), n_wanted, t == 0)
         likelihood *= share
     agents = particles[:, :ROOM][np.arange(ROOM) < particles[:, -1:]]
     return likelihood, *np.bincount(agents // CELLS) / len(particles), particles[:, -2].mean()
 
 
-def filtered(table, runs, particles, seed):
-    counts = np.full((STEPS + 1, 2 * CELLS), -1)
+def filtered(table, steps, runs, particles, seed):
+    counts = np.full((steps + 1, 2 * CELLS), -1)
     counts[table.time, (table.species == "prey") * CELLS + table.y * SIZE + table.x] = table["count"]
     rng = np.random.default_rng(seed)
     results = np.array([run_filter(rng, counts, particles) for _ in range(runs)])
@@ -141,15 +142,17 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--particles", type=int, default=30_000)
     parser.add_argument("--draws", type=int, default=10_000)
+    parser.add_argument("--pair", type=int, choices=SPANS, default=13, help="the time that the pair was seen")
     arguments = parser.parse_args()
-    table, model = patch(arguments.data), PredatorPrey(size=SIZE)
-    means, errors = filtered(table, arguments.runs, arguments.particles, arguments.seed)
+    (first_sighting, steps), wanted = SPANS[arguments.pair], statistics(arguments.pair)
+    table, model = patch(arguments.data, first_sighting, steps), PredatorPrey(size=SIZE)
+    means, errors = filtered(table, steps, arguments.runs, arguments.particles, arguments.seed)
     observations = read_observations(table, model)
     posterior = polyabm.sample(
-        model, observations, STEPS, draws=arguments.draws, statistics=STATISTICS, seed=arguments.seed
+        model, observations, steps, draws=arguments.draws, statistics=wanted, seed=arguments.seed
     )
     print(posterior.verdict.headline)
-    for name, mean, error in zip(STATISTICS, means, errors, strict=True):
+    for name, mean, error in zip(wanted, means, errors, strict=True):
         found = {key: float(value) for key, value in measure(posterior.statistics[name]).items()}
         z = (found["mean"] - mean) / np.hypot(found["mcse_mean"], error)
         print(
