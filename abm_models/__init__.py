@@ -7,17 +7,17 @@ from abm_models.catalogue.independent import GammaPoisson, NormalMean
 from abm_models.catalogue.measles import Measles
 from abm_models.catalogue.predator_prey import PredatorPrey
 from abm_models.catalogue.volatility import StochasticVolatility
-from abm_models.limits import set_limits
-from abm_models.model import Model
-from abm_models.observations import Observation, Observations
+from abm_models.language.model import Model
+from abm_models.language.sensors import Sensor
+from abm_models.language.simulation import Trajectory, log_probability, simulate
+from abm_models.language.simulator import Simulator
+from abm_models.language.spaces import Grid, Network
+from abm_models.language.starts import Bernoulli, Fixed, OneOf, Poisson
+from abm_models.language.states import Agents
+from abm_models.observations.observations import Observation, Observations, observe
 from abm_models.reading import read_covariates, read_edges, read_observations, write_observations
-from abm_models.sensors import Sensor
-from abm_models.simulation import Trajectory, log_probability, observe, simulate
-from abm_models.simulator import Simulator
-from abm_models.spaces import Grid, Network
-from abm_models.starts import Bernoulli, Fixed, OneOf, Poisson
-from abm_models.states import Agents
 from abm_models.support.errors import InputError, LimitError, ModelError
+from abm_models.support.limits import set_limits
 
 __all__ = [
     "SIR",

@@ -18,9 +18,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-import pf.problems
-import pf.settings
-import pf.smc
+import pf.filters.problems
+import pf.filters.settings
+import pf.filters.smc
 import polyabm
 from abm_models import InputError, Observations, PredatorPrey, observe, read_observations, simulate
 
@@ -144,10 +144,10 @@ def softened(observations):
 
 
 def bootstrap_once(model, observations, steps, n_particles, seed):
-    problem = pf.problems.problem_of(model, observations.between(0, steps), steps)
-    settings, last = pf.settings.Settings.of(method="bootstrap", n_particles=n_particles), {}
+    problem = pf.filters.problems.problem_of(model, observations.between(0, steps), steps)
+    settings, last = pf.filters.settings.Settings.of(method="bootstrap", n_particles=n_particles), {}
     rng, flow = np.random.default_rng(seed), settings.flow(problem, {})
-    result = pf.smc.sweep(problem, flow, settings, rng, lambda states, *_: last.update(states=states))
+    result = pf.filters.smc.sweep(problem, flow, settings, rng, lambda states, *_: last.update(states=states))
     if result.zero_at is not None:
         return None, f"all {n_particles:,} particles died at time {result.zero_at}"
     maps = last["states"][rng.choice(n_particles, 2000, p=result.weights)].reshape(1, -1, 2, 32, 32)

@@ -9,11 +9,11 @@ import numpy as np
 import problems
 
 import polyabm
-from polyabm.chain.engine import build_engine
-from polyabm.chain.run import Driver
-from polyabm.compiler import compile_problem
-from polyabm.flips import FlipChain
 from polyabm.polyhedron import find_basis
+from polyabm.polyhedron.flips import FlipChain
+from polyabm.sampler.compiler import compile_problem
+from polyabm.sampler.engine import build_engine
+from polyabm.sampler.run import Driver
 
 AUTHORS_BASIS_SECONDS, AUTHORS_PROPOSAL_MICROSECONDS = 360, 11
 PAPERS_PENALTY = 10.0  # a temperature of 0.1

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from abm_models import PredatorPrey, read_observations
-from polyabm.diagnostics import measure
+from abm_models.runtime.convergence import measure
 
 SHAPES = {"paper32": (32, 16), "dense32": (32, 16), "long32": (32, 64), "wide100": (100, 16)}
 SQUARES = ["square16", "square8", "square4", "square2"]

@@ -7,7 +7,7 @@ import pandas as pd
 import problems
 
 import polyabm
-from polyabm.diagnostics import measure
+from abm_models.runtime.convergence import measure
 
 STATISTICS = {
     "final_predators": {"species": "predator"},

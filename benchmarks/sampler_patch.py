@@ -11,7 +11,7 @@ import problems
 
 import polyabm
 from abm_models import PredatorPrey, read_observations
-from polyabm.diagnostics import measure
+from abm_models.runtime.convergence import measure
 
 SIZE, LEFT, BOTTOM = 12, 11, 6
 # For each pair's time, the first sighting kept and the last step: the filter cannot afford every sighting.

@@ -9,8 +9,8 @@ import problems
 
 import polyabm
 from abm_models import CatMouse
-from polyabm.chain.engine import build_engine
-from polyabm.diagnostics import measure
+from abm_models.runtime.convergence import measure
+from polyabm.sampler.engine import build_engine
 
 
 def run(folder, name, seed, out):

@@ -3,12 +3,12 @@
 `calibrate` does the whole job for a model and its data. `fit` takes simulations that you already have.
 """
 
-from metamodel.confidence import Interval, Region
-from metamodel.driver.calibration import Calibration, load
-from metamodel.driver.run import calibrate
 from metamodel.errors import FitError
-from metamodel.fitted import Fit, fit
-from metamodel.scl import SCL, test_replicates
+from metamodel.inference.confidence import Interval, Region
+from metamodel.inference.fitted import Fit, fit
+from metamodel.inference.scl import SCL, test_replicates
+from metamodel.search.calibration import Calibration, load
+from metamodel.search.run import calibrate
 
 __all__ = [
     "SCL",

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
-from abm_models.limits import check_limit
 from abm_models.support.errors import InputError, one_of, whole_number
+from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, seed_sequence
 from pf.kernels import sums
 from pf.kernels.stream import new_stream

@@ -8,12 +8,12 @@ import numpy as np
 
 import pf
 from abm_models.support.errors import InputError, one_of
-from pf.flows.survey import SurveyedProblem
+from pf.filters.flows.survey import SurveyedProblem
 from pf.mcmc.draws import Draws
-from polyabm.chain.session import Interrupted
-from polyabm.posterior import AgentDraws, Posterior, Record
-from polyabm.posterior.graph import movement_graph
-from polyabm.posterior.provenance import model_attributes
+from polyabm.results import AgentDraws, Posterior, Record
+from polyabm.results.graph import movement_graph
+from polyabm.results.provenance import model_attributes
+from polyabm.sampler.session import Interrupted
 
 _SAMPLERS: dict[str, Any] = {"pmmh": pf.pmmh, "gibbs": pf.gibbs}
 

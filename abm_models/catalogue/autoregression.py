@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from abm_models.catalogue.independent import normal_log_density
-from abm_models.simulator import Simulator
+from abm_models.language.simulator import Simulator
 from abm_models.support.errors import InputError, whole_number
 
 

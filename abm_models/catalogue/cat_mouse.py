@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from abm_models.model import Model
-from abm_models.sensors import Sensor
-from abm_models.starts import Bernoulli
-from abm_models.states import Agents
+from abm_models.language.model import Model
+from abm_models.language.sensors import Sensor
+from abm_models.language.starts import Bernoulli
+from abm_models.language.states import Agents
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy.special import expit
 
 from abm_models.catalogue.contacts import adjacency, numbered, usable_labels
-from abm_models.model import Model
-from abm_models.sensors import Sensor
-from abm_models.spaces import Network
-from abm_models.starts import OneOf
-from abm_models.states import Agents
+from abm_models.language.model import Model
+from abm_models.language.sensors import Sensor
+from abm_models.language.spaces import Network
+from abm_models.language.starts import OneOf
+from abm_models.language.states import Agents
 from abm_models.support.errors import InputError
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, logsumexp, xlogy
 
-from abm_models.simulator import Simulator
+from abm_models.language.simulator import Simulator
 from abm_models.support.errors import InputError, whole_number
 from abm_models.support.parallel import Seed, seed_sequence
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from abm_models.simulator import Simulator
+from abm_models.language.simulator import Simulator
 from abm_models.support.errors import InputError
 from abm_models.support.jit import kernel
 

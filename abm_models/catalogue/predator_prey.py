@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from abm_models.model import Model
-from abm_models.sensors import Sensor
-from abm_models.spaces import Grid
-from abm_models.starts import Bernoulli
-from abm_models.states import Agents
+from abm_models.language.model import Model
+from abm_models.language.sensors import Sensor
+from abm_models.language.spaces import Grid
+from abm_models.language.starts import Bernoulli
+from abm_models.language.states import Agents
 
 # The chance of an occupied neighbour at the default density; the default rates balance births and deaths.
 _CONTACT = 1 - 0.95**4

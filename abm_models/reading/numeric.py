@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from abm_models.limits import check_limit
 from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing, looks_numeric
 from abm_models.reading.table import ANNOTATIONS, Column, Renames, Table, read_table, show
 from abm_models.reading.text import fold
 from abm_models.reading.times import read_times, time_columns
 from abm_models.support.errors import InputError
+from abm_models.support.limits import check_limit
 
 _IDENTIFIERS = ("agent", "id", "agent_id", "node", "node_id", "name")
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}

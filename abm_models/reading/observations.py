@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
-from abm_models.model import Model
-from abm_models.noise import check_setting
-from abm_models.observations import Observation, Observations
+from abm_models.language.model import Model
+from abm_models.language.structure import every_agent, state_space, structure_of
+from abm_models.observations.noise import check_setting
+from abm_models.observations.observations import Observation, Observations
 from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing
 from abm_models.reading.labels import Labels
 from abm_models.reading.layout import SETTINGS, Layout, Selection
@@ -16,7 +17,6 @@ from abm_models.reading.table import Renames, Table, read_table
 from abm_models.reading.text import fold
 from abm_models.reading.times import read_times
 from abm_models.reading.visits import one_row_per_visit
-from abm_models.structure import every_agent, state_space, structure_of
 from abm_models.support.errors import InputError, suggest, whole_number
 from abm_models.support.parameters import field_names
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from abm_models.limits import check_limit
 from abm_models.support.errors import InputError, suggest
+from abm_models.support.limits import check_limit
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from abm_models.observations import Observation, Observations
+from abm_models.observations.observations import Observation, Observations
 from abm_models.support.errors import InputError
 from abm_models.support.files import PathLike, atomic_path
 

@@ -6,6 +6,7 @@ The command line prints these errors as one line, without a traceback.
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -18,6 +19,24 @@ class ModelError(InputError):
 
 class LimitError(InputError):
     """A problem is past one of the size limits."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run. What it had by then is under the name of the result that the call returns.
+
+    Each of `posterior`, `draws` and `calibration` is `None` for other calls, or if it was too early for one.
+    """
+
+    def __init__(
+        self,
+        posterior: Any = None,
+        *,
+        draws: Any = None,
+        calibration: Any = None,
+        message: str = "the run was interrupted",
+    ) -> None:
+        super().__init__(message)
+        self.posterior, self.draws, self.calibration = posterior, draws, calibration
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:

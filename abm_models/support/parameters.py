@@ -1,17 +1,15 @@
-"""A model's real parameters by name, and maps between their ranges and the whole line.
+"""A model's real parameters by name.
 
 A name is a field of the model (`prey_death`) or one entry of a field (`beta_infection[1]`).
 """
 
 import dataclasses
-import math
 import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.special import expit, log_expit
 
 from abm_models.support.errors import InputError, suggest
 
@@ -65,50 +63,3 @@ def with_parameters(model: Owner, values: Mapping[str, float]) -> Owner:
         else:
             changes.setdefault(field, np.array(getattr(model, field), dtype=float))[entry] = value
     return dataclasses.replace(model, **changes) if changes else model  # type: ignore[type-var]
-
-
-@dataclasses.dataclass(frozen=True)
-class Transform:
-    """A smooth map from the whole line onto (lower, upper): logistic, exponential or the identity."""
-
-    lower: float = -math.inf
-    upper: float = math.inf
-
-    @classmethod
-    def of_prior(cls, name: str, prior: Any) -> "Transform":
-        """The transform onto the support of a frozen, continuous `scipy.stats` distribution."""
-        try:
-            lower, upper = map(float, prior.support())
-            usable = lower < upper and not math.isnan(prior.logpdf(prior.median()))
-        except (AttributeError, TypeError, ValueError):
-            usable = False
-        if not usable:
-            raise InputError(
-                f"the prior of {name} must be a frozen continuous scipy.stats distribution of one number, "
-                "such as scipy.stats.uniform(0, 1)"
-            )
-        return cls(lower, upper)
-
-    def constrain(self, free: Any) -> Any:
-        """From the whole line to the range."""
-        if math.isfinite(self.lower) and math.isfinite(self.upper):
-            return self.lower + (self.upper - self.lower) * expit(free)
-        if math.isfinite(self.lower):
-            return self.lower + np.exp(free)
-        return self.upper - np.exp(-free) if math.isfinite(self.upper) else free
-
-    def unconstrain(self, value: Any) -> Any:
-        """From the range to the whole line."""
-        if math.isfinite(self.lower) and math.isfinite(self.upper):
-            return np.log(value - self.lower) - np.log(self.upper - value)
-        if math.isfinite(self.lower):
-            return np.log(value - self.lower)
-        return -np.log(self.upper - value) if math.isfinite(self.upper) else value
-
-    def log_jacobian(self, free: Any) -> Any:
-        """The log of the derivative of `constrain`."""
-        if math.isfinite(self.lower) and math.isfinite(self.upper):
-            return math.log(self.upper - self.lower) + log_expit(free) + log_expit(-free)
-        if math.isfinite(self.lower):
-            return free
-        return -free if math.isfinite(self.upper) else 0.0 * free

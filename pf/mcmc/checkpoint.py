@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from abm_models.support.archive import ArchiveFormat, under
+from abm_models.runtime.archive import ArchiveFormat, under
 from abm_models.support.errors import InputError
 from pf.mcmc.state import Chain, Fit, Tuning, joined
 

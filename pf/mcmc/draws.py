@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from abm_models.limits import check_limit
-from abm_models.simulator import Simulator
+from abm_models.language.simulator import Simulator
 from abm_models.support import pages
 from abm_models.support.errors import InputError, whole_number
+from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, seed_sequence
-from pf.flows.base import Problem
-from pf.flows.simulated import SimulatorProblem
+from pf.filters.flows.base import Problem
+from pf.filters.flows.simulated import SimulatorProblem
+from pf.filters.particles import each, take
+from pf.filters.problems import at_values
 from pf.mcmc.samplers import Sampler
 from pf.mcmc.state import Fit, joined
-from pf.particles import each, take
-from pf.problems import at_values
 
 _ADVICE = "Convergence is not judged here: pass these draws to polyabm.as_posterior for that."
 

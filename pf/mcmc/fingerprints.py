@@ -14,9 +14,9 @@ import pandas as pd
 from scipy import sparse, stats
 
 from abm_models.support.parameters import field_names
-from pf.flows.base import Problem
-from pf.flows.simulated import SimulatorProblem
-from pf.flows.survey import SurveyedProblem
+from pf.filters.flows.base import Problem
+from pf.filters.flows.simulated import SimulatorProblem
+from pf.filters.flows.survey import SurveyedProblem
 from pf.mcmc.running import Plan
 from pf.mcmc.samplers import Sampler
 

@@ -8,16 +8,16 @@ from typing import Any
 from abm_models.support.errors import InputError, one_of, whole_number
 from abm_models.support.files import PathLike
 from abm_models.support.parallel import Seed
-from pf import static
-from pf.flows.epidemic import EpidemicProblem
-from pf.flows.simulated import SimulatorProblem
+from pf.filters import static
+from pf.filters.flows.epidemic import EpidemicProblem
+from pf.filters.flows.simulated import SimulatorProblem
+from pf.filters.particles import arrays_of
+from pf.filters.problems import problem_of
+from pf.filters.settings import Settings
 from pf.mcmc.draws import Draws
 from pf.mcmc.samplers import Approximate, Augmented, Marginal, Sampler
 from pf.mcmc.session import Session, plan_for
 from pf.mcmc.unknowns import Unknowns
-from pf.particles import arrays_of
-from pf.problems import problem_of
-from pf.settings import Settings
 
 _FIRST_PARTICLES = 64
 _LARGEST_BLOCK = 8

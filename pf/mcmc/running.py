@@ -16,7 +16,7 @@ import numpy as np
 
 from abm_models.support.errors import ModelError
 from abm_models.support.parallel import map_tasks, run_tasks
-from pf.flows.survey import SurveyedProblem
+from pf.filters.flows.survey import SurveyedProblem
 from pf.mcmc import proposals
 from pf.mcmc.samplers import POOLED_STAGE, Sampler
 from pf.mcmc.state import Chain, Fit, Rows, Tuning, extend, generator, joined

@@ -9,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from abm_models.limits import get_limit
 from abm_models.support.errors import InputError, LimitError
-from pf import static
-from pf.choice import AS_ASKED, choose, log_likelihoods
-from pf.failure import explain_zero
-from pf.flows.base import Problem
-from pf.flows.epidemic import EpidemicProblem, rates_of
-from pf.flows.survey import SurveyedProblem
+from abm_models.support.limits import get_limit
+from pf.filters import static
+from pf.filters.choice import AS_ASKED, choose, log_likelihoods
+from pf.filters.failure import explain_zero
+from pf.filters.flows.base import Problem
+from pf.filters.flows.epidemic import EpidemicProblem, rates_of
+from pf.filters.flows.survey import SurveyedProblem
+from pf.filters.particles import Genealogy, arrays_of, take
+from pf.filters.problems import at_values
+from pf.filters.settings import Settings
+from pf.filters.smc import sweep
 from pf.kernels import gibbs
 from pf.kernels.stream import new_stream
 from pf.mcmc import proposals
 from pf.mcmc.state import Chain, Tuning
 from pf.mcmc.unknowns import Unknowns
-from pf.particles import Genealogy, arrays_of, take
-from pf.problems import at_values
-from pf.settings import Settings
-from pf.smc import sweep
 
 POOLED_STAGE = 2  # from this stage of warm-up on, the chains share the shape of their proposals
 _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 20_000

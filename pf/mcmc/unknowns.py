@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from abm_models.runtime.priors import Priors
 from abm_models.support.errors import InputError
-from abm_models.support.priors import Priors
-from pf.flows.base import Problem
-from pf.problems import at_values
+from pf.filters.flows.base import Problem
+from pf.filters.problems import at_values
 
 
 class Unknowns(Priors):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from abm_models import Model, Observation
-from abm_models.structure import structure_of
+from abm_models.language.structure import structure_of
 from polyabm.assimilation.boundary import Boundary
 from polyabm.assimilation.chains import run_pilot, sample_window
 from polyabm.assimilation.moving import move
@@ -18,10 +18,10 @@ from polyabm.assimilation.settings import FIXED_LAG, POISSON, Settings
 from polyabm.assimilation.state import State
 from polyabm.assimilation.tempering import temper
 from polyabm.assimilation.window import Job, Window, bears_on
-from polyabm.chain.run import Driver, Run
-from polyabm.posterior import Record
-from polyabm.problem import Layout
-from polyabm.problem.problem import check_memory
+from polyabm.results import Record
+from polyabm.sampler.run import Driver, Run
+from polyabm.sampler.target import Layout
+from polyabm.sampler.target.problem import check_memory
 
 _ENOUGH_ESS = 0.1  # for each draw, if the thinning is to be used again
 

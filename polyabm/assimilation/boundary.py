@@ -14,11 +14,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from abm_models import Model, Observation
-from abm_models.starts import ONE_OF, POISSON, Source
-from abm_models.structure import structure_of
-from abm_models.support.parameters import Transform
-from polyabm.problem.bounds import closed_groups, greatest_readings
-from polyabm.problem.sources import gather_sources, has_arrivals, sources_by_time
+from abm_models.language.starts import ONE_OF, POISSON, Source
+from abm_models.language.structure import structure_of
+from abm_models.runtime.priors import Transform
+from polyabm.sampler.target.bounds import closed_groups, greatest_readings
+from polyabm.sampler.target.sources import gather_sources, has_arrivals, sources_by_time
 
 _UNSEEN = 0.1  # the number of draws that a possible state is credited with if it had none
 _NARROWEST = 1e-6

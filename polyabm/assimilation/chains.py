@@ -1,7 +1,7 @@
 """Ordinary chains from a fitted start: the whole of the Poisson scheme, and a pilot for the others."""
 
 from polyabm.assimilation.window import Job
-from polyabm.chain.run import Driver, Run
+from polyabm.sampler.run import Driver, Run
 
 _PILOT_DRAWS = (10, 100)
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from abm_models import InputError, Observation, Observations
-from abm_models.noise import Noise
-from abm_models.states import StateSpace
+from abm_models.language.states import StateSpace
+from abm_models.observations.noise import Noise
 from polyabm.assimilation.window import known_at
 
 _TABLE_LENGTH = 20_000

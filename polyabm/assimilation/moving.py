@@ -13,12 +13,12 @@ from scipy import sparse
 
 from polyabm.assimilation.particles import Particles, each_into, row_of, stacked
 from polyabm.assimilation.window import Job
-from polyabm.chain.engine import Engine, Tuning
-from polyabm.chain.run import Run
-from polyabm.chain.segment import FLIP_COUNTERS, Chain, ChainState, Segment
-from polyabm.flips import FlipSpace
-from polyabm.lineage.arrays import Forest
-from polyabm.problem import Layout
+from polyabm.polyhedron.flips import FlipSpace
+from polyabm.sampler.engine import Engine, Tuning
+from polyabm.sampler.moves.lineages.arrays import Forest
+from polyabm.sampler.run import Run
+from polyabm.sampler.segment import FLIP_COUNTERS, Chain, ChainState, Segment
+from polyabm.sampler.target import Layout
 
 
 def held_forest(forest: Forest) -> Forest:

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from abm_models import InputError, Model
-from abm_models.simulation import advance
-from abm_models.starts import Source
-from abm_models.structure import source_of, structure_of
+from abm_models.language.simulation import advance
+from abm_models.language.starts import Source
+from abm_models.language.structure import source_of, structure_of
 from pf.kernels.stream import new_stream
 from pf.kernels.weights import SYSTEMATIC, resample
-from polyabm.problem import Layout
+from polyabm.sampler.target import Layout
 
 Row = tuple[np.ndarray, np.ndarray]  # the positions and values of the counts that are not 0
 

@@ -22,9 +22,9 @@ from polyabm.assimilation.particles import (
     unexplained,
 )
 from polyabm.assimilation.window import Job
-from polyabm.chain.engine import Engine
-from polyabm.start.annealing import anneal
-from polyabm.start.insertion import lenient_mover, mend
+from polyabm.sampler.engine import Engine
+from polyabm.sampler.start.annealing import anneal
+from polyabm.sampler.start.insertion import lenient_mover, mend
 
 _MANY_LOST = 0.05  # of the particles
 _FALSE_ALARM = 1e-3

@@ -6,12 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from abm_models import Model, Observations
+from abm_models.runtime.convergence import Targets
 from polyabm.assimilation.settings import FIXED_LAG, POISSON, RESAMPLE_MOVE
 from polyabm.assimilation.window import Job
-from polyabm.chain.results import posterior_of
-from polyabm.chain.run import Run
-from polyabm.diagnostics import Targets
-from polyabm.posterior import Posterior, Record, reading
+from polyabm.results import Posterior, Record, reading
+from polyabm.sampler.results import posterior_of
+from polyabm.sampler.run import Run
 
 _DOUBTFUL_R_HAT = 1.05
 _STARTS = {

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from abm_models import Observation
 from polyabm.assimilation.boundary import Boundary
 from polyabm.assimilation.particles import Particles
-from polyabm.posterior import Posterior
+from polyabm.results import Posterior
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from abm_models import InputError, Model
-from abm_models.structure import action_probabilities, source_of, structure_of
-from abm_models.support.archive import ArchiveFormat
+from abm_models.language.structure import action_probabilities, source_of, structure_of
+from abm_models.runtime.archive import ArchiveFormat
 from abm_models.support.files import PathLike
 from polyabm.assimilation.advancing import Stream
 from polyabm.assimilation.boundary import Boundary
@@ -20,9 +20,9 @@ from polyabm.assimilation.ledger import decode, encode
 from polyabm.assimilation.particles import Particles
 from polyabm.assimilation.settings import Settings
 from polyabm.assimilation.state import State
-from polyabm.posterior import load
-from polyabm.posterior.provenance import differences, model_attributes
-from polyabm.problem import Layout
+from polyabm.results import load
+from polyabm.results.provenance import differences, model_attributes
+from polyabm.sampler.target import Layout
 
 _FORMAT = ArchiveFormat("polyabm assimilation", 1, "file that Assimilation.save wrote", "use an earlier copy")
 _FIT, _SPARSE = ("mean", "centre", "spread"), ("data", "indices", "indptr")

@@ -9,20 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from abm_models import InputError, Model, Observation, Observations
-from abm_models.structure import structure_of
+from abm_models.language.structure import structure_of
+from abm_models.runtime.priors import Priors
 from abm_models.support.errors import whole_number
 from abm_models.support.files import PathLike
 from abm_models.support.parallel import Seed, count_jobs, map_tasks, progress_bar, seed_sequence
-from abm_models.support.priors import Priors
 from polyabm.assimilation.advancing import Stream
 from polyabm.assimilation.ledger import checksums
 from polyabm.assimilation.settings import POISSON, Settings
 from polyabm.assimilation.state import State
 from polyabm.assimilation.storage import read_stream, write_stream
 from polyabm.assimilation.window import known_at
-from polyabm.chain.run import Driver
-from polyabm.chain.unknowns import Unknowns
-from polyabm.posterior import Posterior
+from polyabm.results import Posterior
+from polyabm.sampler.run import Driver
+from polyabm.sampler.unknowns import Unknowns
 
 
 def _checked_priors(model: Model, priors: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from abm_models import Observation, Observations
-from abm_models.noise import Noise
+from abm_models.observations.noise import Noise
 from polyabm.assimilation.moving import held_forest
 from polyabm.assimilation.particles import (
     Particles,
@@ -33,11 +33,11 @@ from polyabm.assimilation.particles import (
     unexplained,
 )
 from polyabm.assimilation.window import Job
-from polyabm.lineage.arrays import Forest, empty_forest, set_weights
-from polyabm.lineage.guides import guided, likelihood_factors
-from polyabm.lineage.mover import LineageMover, make_mixture
-from polyabm.problem import Problem, build_problem
-from polyabm.problem.tallies import NO_TABLE, implied_counts
+from polyabm.sampler.moves.lineages.arrays import Forest, empty_forest, set_weights
+from polyabm.sampler.moves.lineages.guides import guided, likelihood_factors
+from polyabm.sampler.moves.lineages.mover import LineageMover, make_mixture
+from polyabm.sampler.target import Problem, build_problem
+from polyabm.sampler.target.tallies import NO_TABLE, implied_counts
 
 _KEPT_SHARE, _LAST_SHARE = 0.8, 0.5  # of the effective sample size, at a level and at the last step
 _LONGEST_RISE, _COLDEST, _MOST_LEVELS = 1.0, 20.0, 300

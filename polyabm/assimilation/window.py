@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from abm_models import Model, Observation, Observations
-from abm_models.starts import Distribution, Source
-from abm_models.states import Agents, StateSpace
+from abm_models.language.starts import Distribution, Source
+from abm_models.language.states import Agents, StateSpace
 from abm_models.support.errors import listing
 from abm_models.support.parameters import has_parameter
 from polyabm.assimilation.boundary import Boundary, Conservation
 from polyabm.assimilation.settings import Settings
-from polyabm.chain.engine import Engine, build_engine
-from polyabm.start import ImpossibleObservations
+from polyabm.sampler.engine import Engine, build_engine
+from polyabm.sampler.start import ImpossibleObservations
 
 _SHOWN = 8
 

@@ -14,8 +14,8 @@ from abm_models import Model, Observations, read_observations
 from abm_models.reading import read_series
 from abm_models.support.errors import InputError
 from abm_models.support.files import PathLike, check_writable
-from polyabm.model_file import ModelFile, read_model_file
-from polyabm.model_file.contents import NOISE_OPTIONS
+from polyabm.cli.model_file import ModelFile, read_model_file
+from polyabm.cli.model_file.contents import NOISE_OPTIONS
 
 _CONNECT_SECONDS = 10
 _LOOKS_LIKE_A_YEAR = 1000

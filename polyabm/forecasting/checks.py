@@ -11,15 +11,15 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from abm_models import Model, Observation, Observations
-from abm_models.limits import check_limit
-from abm_models.noise import Noise
+from abm_models.observations.noise import Noise
 from abm_models.support.errors import InputError, check_level, whole_number
+from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, seed_sequence
 from polyabm.forecasting.counts import TrueCounts
 from polyabm.forecasting.ensemble import caveats, matching_agents, spread, values_at
 from polyabm.forecasting.outcome import PredictiveCheck
-from polyabm.posterior import Posterior
-from polyabm.posterior.tables import central_interval
+from polyabm.results import Posterior
+from polyabm.results.tables import central_interval
 
 
 def _with_values(noise: Noise, values: Mapping[str, np.ndarray]) -> Noise:

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from abm_models import Observations
-from abm_models.structure import structure_of
+from abm_models.language.structure import structure_of
 from abm_models.support.errors import InputError
 from polyabm.forecasting.ensemble import Request, run_forward
-from polyabm.posterior.reading import AgentView
-from polyabm.posterior.record import SparseTrajectories
+from polyabm.results.reading import AgentView
+from polyabm.results.record import SparseTrajectories
 
 
 def _action_forms(observations: Observations, rows: np.ndarray, mask: np.ndarray) -> sparse.csr_array:

@@ -14,15 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from abm_models import Model
-from abm_models.limits import check_limit
-from abm_models.simulation import advance
-from abm_models.structure import source_of, state_space, structure_of
+from abm_models.language.simulation import advance
+from abm_models.language.structure import source_of, state_space, structure_of
 from abm_models.support.errors import InputError
+from abm_models.support.limits import check_limit
 from abm_models.support.parallel import progress_bar, run_tasks
 from abm_models.support.parameters import has_parameter, with_parameters
-from polyabm.posterior import Posterior, reading
-from polyabm.posterior.provenance import differences
-from polyabm.posterior.reading import AgentView
+from polyabm.results import Posterior, reading
+from polyabm.results.provenance import differences
+from polyabm.results.reading import AgentView
 
 _BATCH_CELLS = 1 << 19  # draws × states that are simulated at once
 _MOST_MODELS = 50  # in a batch whose draws each need their own copy of the model

@@ -15,9 +15,9 @@ from abm_models.support.errors import InputError, whole_number
 from abm_models.support.parallel import Seed, seed_sequence
 from abm_models.support.parameters import get_parameter
 from polyabm.forecasting.ensemble import Paths, Request, caveats, matching_agents, run_forward, spread
-from polyabm.posterior import AgentDraws, Posterior, Record, reading
-from polyabm.posterior.provenance import model_attributes
-from polyabm.posterior.reading import AgentView
+from polyabm.results import AgentDraws, Posterior, Record, reading
+from polyabm.results.provenance import model_attributes
+from polyabm.results.reading import AgentView
 
 Change = float | Callable[[float], float]
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from abm_models import InputError
-from abm_models.limits import check_limit
+from abm_models.support.limits import check_limit
 from polyabm.polyhedron.markowitz import Elimination
 from polyabm.polyhedron.polyhedron import Polyhedron
 

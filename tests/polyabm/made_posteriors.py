@@ -6,11 +6,11 @@ import networkx
 import numpy as np
 
 from abm_models import Fixed, Model, Network, OneOf, Poisson, Sensor
-from abm_models.simulation import advance
-from abm_models.structure import source_of, structure_of
-from polyabm.posterior import AgentDraws, Posterior, Record, SparseTrajectories
-from polyabm.posterior.graph import movement_graph
-from polyabm.posterior.provenance import model_attributes
+from abm_models.language.simulation import advance
+from abm_models.language.structure import source_of, structure_of
+from polyabm.results import AgentDraws, Posterior, Record, SparseTrajectories
+from polyabm.results.graph import movement_graph
+from polyabm.results.provenance import model_attributes
 
 
 @dataclass(frozen=True)

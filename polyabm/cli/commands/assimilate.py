@@ -19,7 +19,7 @@ from abm_models.support.files import atomic_path
 from polyabm.assimilation.settings import SCHEMES
 from polyabm.assimilation.window import known_at
 from polyabm.cli import options, results
-from polyabm.model_file import read_model_file
+from polyabm.cli.model_file import read_model_file
 
 _SETTINGS = [
     "scheme",

@@ -12,10 +12,10 @@ from abm_models.reading import write_table
 from abm_models.support import pages
 from abm_models.support.errors import InputError
 from abm_models.support.parameters import field_names, split_name
-from pf.flows.backward import BACKWARD_FILTERS
+from pf.filters.flows.backward import BACKWARD_FILTERS
+from pf.filters.run import Run
+from pf.filters.settings import METHODS
 from pf.kernels.weights import SCHEMES
-from pf.run import Run
-from pf.settings import METHODS
 from polyabm.cli import options
 
 _FILTER_OPTIONS = (

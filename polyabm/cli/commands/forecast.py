@@ -11,7 +11,7 @@ from abm_models import Model
 from abm_models.reading import write_table
 from abm_models.support.errors import InputError
 from polyabm.cli import options, results
-from polyabm.model_file import read_model_file
+from polyabm.cli.model_file import read_model_file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

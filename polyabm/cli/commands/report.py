@@ -3,7 +3,7 @@
 import argparse
 
 from polyabm.cli import options, results
-from polyabm.posterior import load
+from polyabm.results import load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -19,8 +19,8 @@ from abm_models.reading.times import write_times
 from abm_models.reading.writing import observation_table
 from abm_models.support.errors import InputError, suggest
 from polyabm.cli import options, results
-from polyabm.model_file import ModelFile, read_model_file
-from polyabm.model_file.contents import NOISE_OPTIONS
+from polyabm.cli.model_file import ModelFile, read_model_file
+from polyabm.cli.model_file.contents import NOISE_OPTIONS
 
 _CELL_FRACTION = 0.05
 

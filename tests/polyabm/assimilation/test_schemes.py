@@ -10,7 +10,7 @@ from scipy import stats
 import abm_models as abm
 import polyabm
 from abm_models import Observation
-from polyabm.diagnostics import measure
+from abm_models.runtime.convergence import measure
 from tests.polyabm.sampler.enumeration import Exact
 from tests.polyabm.sampler.problems import CASES, Contagion, Ring, truth
 

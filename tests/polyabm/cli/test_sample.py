@@ -10,7 +10,7 @@ import scipy.stats
 
 import polyabm
 from abm_models import PredatorPrey, read_observations
-from polyabm.chain.run import Driver
+from polyabm.sampler.run import Driver
 
 MODEL = PredatorPrey(size=4, start_density=0.2)
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from abm_models import read_observations
-from polyabm.model_file import read_model_file
+from polyabm.cli.model_file import read_model_file
 from tests.abm_models.reading.helpers import meaning
 from tests.polyabm.user_models import VILLAGE
 

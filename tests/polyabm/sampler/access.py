@@ -5,12 +5,12 @@ from functools import cache
 import numpy as np
 
 from abm_models import Observations
-from polyabm.chain.engine import build_engine
-from polyabm.chain.run import chain_state
-from polyabm.chain.warmup import first_tuning
-from polyabm.flips import FlipChain
-from polyabm.lineage.mover import LineageMover, make_mixture
-from polyabm.lineage.sweep import MOVES
+from polyabm.polyhedron.flips import FlipChain
+from polyabm.sampler.engine import build_engine
+from polyabm.sampler.moves.lineages.mover import LineageMover, make_mixture
+from polyabm.sampler.moves.lineages.sweep import MOVES
+from polyabm.sampler.run import chain_state
+from polyabm.sampler.warmup import first_tuning
 
 __all__ = ["MOVES", "engine_for", "engine_of", "exact_counts", "flips_of", "mover_of"]
 

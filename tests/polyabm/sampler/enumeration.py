@@ -17,9 +17,9 @@ from scipy import stats
 from scipy.special import gammaln
 
 from abm_models import Trajectory
-from abm_models.starts import BERNOULLI, FIXED, ONE_OF
-from abm_models.states import StateSpace, flat_states
-from polyabm.diagnostics import measure
+from abm_models.language.starts import BERNOULLI, FIXED, ONE_OF
+from abm_models.language.states import StateSpace, flat_states
+from abm_models.runtime.convergence import measure
 
 _NEGLIGIBLE = 1e-12  # of a layer's weight; what is dropped is added up, and must not matter
 _Z = 4.5  # one false alarm in 150,000 comparisons

@@ -17,7 +17,7 @@ from scipy import stats
 
 from abm_models import InputError, Observation
 from polyabm import Interrupted
-from polyabm.chain import checkpoint, run, session
+from polyabm.sampler import checkpoint, run, session
 from tests.polyabm.sampler.problems import CASES
 from tests.polyabm.sampler.test_runs import same_draws
 

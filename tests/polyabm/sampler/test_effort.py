@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from abm_models import Observations, PredatorPrey
-from polyabm.chain import run
-from polyabm.chain.effort import population_stakes, refocused
-from polyabm.chain.engine import build_engine
+from polyabm.sampler import run
+from polyabm.sampler.engine import build_engine
+from polyabm.sampler.moves.lineages.effort import population_stakes, refocused
 from tests.polyabm.sampler.enumeration import assert_matches
 from tests.polyabm.sampler.problems import CASES, truth
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from abm_models import Observations, PredatorPrey
-from polyabm.chain.engine import build_engine
-from polyabm.lineage.patterns import shared_patterns
+from polyabm.sampler.engine import build_engine
+from polyabm.sampler.moves.lineages.patterns import shared_patterns
 from tests.polyabm.sampler.problems import CASES
 
 MODELS = {"grid": PredatorPrey(size=6)} | {type(case.model).__name__: case.model for case in CASES.values()}

@@ -5,11 +5,11 @@ import pytest
 from scipy.special import gammaln
 
 from abm_models import Observations, PredatorPrey
-from polyabm.chain.engine import build_engine
-from polyabm.compiler import compile_problem
-from polyabm.flips.density import assess
-from polyabm.flips.proposals import weigh_block
 from polyabm.polyhedron import NO_TABLE
+from polyabm.polyhedron.flips.density import assess
+from polyabm.polyhedron.flips.proposals import weigh_block
+from polyabm.sampler.compiler import compile_problem
+from polyabm.sampler.engine import build_engine
 from tests.polyabm.sampler.access import engine_of, exact_counts, flips_of, mover_of, with_roots
 from tests.polyabm.sampler.problems import each_case, log_joint
 

@@ -13,8 +13,8 @@ from scipy import stats
 
 import abm_models as abm
 from abm_models import CatMouse, InputError, LimitError, Observation, PredatorPrey, read_observations
+from abm_models.runtime.convergence import measure
 from polyabm import Converged
-from polyabm.diagnostics import measure
 from tests.polyabm.sampler.enumeration import Exact, assert_matches
 from tests.polyabm.sampler.problems import CASES, Case, Contagion, Ring, truth
 
@@ -58,7 +58,7 @@ def test_the_default_chain_crosses_between_modes_that_only_earlier_times_show(ca
 
 
 def test_chains_that_differ_only_at_earlier_times_are_not_called_converged(monkeypatch):
-    monkeypatch.setattr("polyabm.chain.segment.Chain.advance", lambda *arguments: None)
+    monkeypatch.setattr("polyabm.sampler.segment.Chain.advance", lambda *arguments: None)
     posterior = Case(Contagion(), ONE_THEN_ALL, 2).sample(chains=8, draws=20, warmup=0)
     assert not posterior.converged
     assert "path_probe" in repr(posterior.verdict)

@@ -8,8 +8,8 @@ import pytest
 import polyabm
 from abm_models import CatMouse, Fixed, InputError, Observation, Observations, PredatorPrey, read_observations
 from polyabm import ImpossibleObservations, StartTimeout
-from polyabm.start import search
-from polyabm.start.annealing import anneal
+from polyabm.sampler.start import search
+from polyabm.sampler.start.annealing import anneal
 from tests.polyabm.sampler.access import engine_for, engine_of
 from tests.polyabm.sampler.enumeration import Exact
 from tests.polyabm.sampler.problems import (

@@ -1,0 +1,1 @@
+"""How a model is described, checked and run forward."""

@@ -1,0 +1,119 @@
+"""The rule, tabulated over the values that the sensors can take, so that kernels read only arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abm_models.language.model import Model
+from abm_models.language.structure import Structure, action_probabilities, structure_of
+from abm_models.support.limits import check_limit
+
+_CHUNK_ROWS = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class RuleTable:
+    """An agent in state s acts by row `base[s] + Σ_k stride[s, k] * min(reading_k, top[form_of[s, k]])`.
+
+    States that behave alike share their rows, and a sensor that makes no difference has stride 0.
+    """
+
+    structure: Structure
+    probabilities: np.ndarray  # (rows, A)
+    base: np.ndarray  # (S,)
+    stride: np.ndarray  # (S, K)
+    top: np.ndarray  # (F,): the greatest tabulated reading of each form
+    row_state: np.ndarray  # (rows,): a state that uses the row ...
+    row_sensed: np.ndarray  # (rows, K): ... and its readings
+
+    def rows(self, occupancy: np.ndarray) -> np.ndarray:
+        """The row of every state, given the occupancy (B, S)."""
+        readings = np.zeros((len(occupancy), len(self.top) + 1), dtype=np.int64)
+        readings[:, :-1] = np.minimum((self.structure.forms @ occupancy.T).T, self.top)
+        return self.base + (readings[:, self.structure.form_of] * self.stride).sum(axis=2)
+
+    def clipped(self, states: np.ndarray, sensed: np.ndarray) -> np.ndarray:
+        """Readings (n, K) of the given states, cut off where the table ends."""
+        return np.minimum(sensed, np.append(self.top, 0)[self.structure.form_of[states]])
+
+    def rows_of(self, states: np.ndarray, sensed: np.ndarray) -> np.ndarray:
+        """The rows of the given states, at readings (n, K)."""
+        return self.base[states] + (self.clipped(states, sensed) * self.stride[states]).sum(axis=1)
+
+    def blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first row of each set of states that behave alike, and the set that each state is in."""
+        return np.unique(self.base, return_inverse=True)
+
+    def revalued(self, model: Model) -> "RuleTable":
+        """The same layout for other parameter values. It is right only if states alike stay alike."""
+        values = action_probabilities(model, self.structure, self.row_state, self.row_sensed)
+        return replace(self, probabilities=values)
+
+
+def _evaluate(
+    models: Sequence[Model], structure: Structure, states: np.ndarray, grid: np.ndarray
+) -> np.ndarray:
+    """Shape (states, readings, models * A)."""
+    pairs = np.repeat(states, len(grid)), np.tile(grid, (len(states), 1))
+    values = np.hstack([action_probabilities(model, structure, *pairs) for model in models])
+    return values.reshape(len(states), len(grid), -1)
+
+
+def _drop_idle_sensors(block: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    block = block.reshape(*shape, -1)
+    for axis in range(len(shape)):
+        first = block.take([0], axis=axis)
+        if np.all(block == first):
+            block = first
+    return block
+
+
+def _check_size(structure: Structure, shapes: np.ndarray) -> None:
+    entries = shapes.astype(float).prod(axis=1) * len(structure.actions)
+    worst = int(np.argmax(entries))
+    ranges = ", ".join(f"{n} up to {v - 1}" for n, v in zip(structure.sensors, shapes[worst], strict=True))
+    subject = (
+        f"the rule's table (largest for the state ({structure.space.describe(worst)}), sensing {ranges})"
+    )
+    remedy = "give the sensors a lower cap, or use fewer sensors or states"
+    check_limit("table_entries", entries.sum(), subject, remedy)
+    check_limit("memory_bytes", 60 * entries[worst], subject, remedy)
+
+
+def tabulate(model: Model, most: np.ndarray | int, variants: Sequence[Model] = ()) -> RuleTable:
+    """Tabulate the rule for readings up to each form's cap, or up to `most` (per form) if that is lower.
+
+    States share rows only if they also behave alike in all `variants`: the model at other parameter values.
+    """
+    structure = structure_of(model)
+    n_states, n_actions = structure.space.size, len(structure.actions)
+    top = np.minimum(structure.caps, most).astype(np.int64)
+    shapes = np.append(top, 0)[structure.form_of] + 1
+    _check_size(structure, shapes)
+    base, stride = np.zeros(n_states, dtype=np.int64), np.zeros_like(shapes)
+    known: dict[tuple[tuple[int, ...], bytes], int] = {}
+    values, row_state, row_sensed, n_rows = [], [], [], 0
+    distinct, shape_of = np.unique(shapes, axis=0, return_inverse=True)
+    for number, shape in enumerate(map(tuple, distinct)):
+        grid = np.indices(shape).reshape(len(shape), int(np.prod(shape))).T
+        members = np.flatnonzero(shape_of.ravel() == number)
+        for states in np.array_split(members, min(len(members), 1 + len(members) * len(grid) // _CHUNK_ROWS)):
+            blocks = _evaluate([model, *variants], structure, states, grid)
+            alike: dict[bytes, list[int]] = {}
+            for position, block in enumerate(blocks):
+                alike.setdefault(block.tobytes(), []).append(position)
+            for positions in alike.values():
+                block = _drop_idle_sensors(blocks[positions[0]], shape)
+                kept, size = block.shape[:-1], block.size // block.shape[-1]
+                key = (kept, block.tobytes())
+                if key not in known:
+                    known[key], n_rows = n_rows, n_rows + size
+                    values.append(block.reshape(size, -1)[:, :n_actions].copy())
+                    row_state.append(np.full(size, states[positions[0]]))
+                    row_sensed.append(np.indices(kept).reshape(len(kept), size).T)
+                base[states[positions]] = known[key]
+                stride[states[positions]] = [(n > 1) * np.prod(kept[k + 1 :]) for k, n in enumerate(kept)]
+    return RuleTable(
+        structure, np.vstack(values), base, stride, top, np.concatenate(row_state), np.vstack(row_sensed)
+    )

@@ -1,0 +1,1 @@
+"""Park's inference from simulations that have already been made."""

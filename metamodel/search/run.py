@@ -1,0 +1,184 @@
+"""`calibrate`: plan a round, simulate it, record it, and repeat."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from abm_models.support.errors import InputError, ModelError, one_of, whole_number
+from abm_models.support.files import PathLike, check_writable
+from abm_models.support.limits import check_limit
+from abm_models.support.parallel import Seed, count_jobs, progress_bar, run_tasks, seed_sequence
+from metamodel.inference.sampling import METHODS
+from metamodel.inference.surface import count_terms
+from metamodel.search import journal, replicates, search
+from metamodel.search.calibration import Calibration
+from metamodel.search.history import History, Settings
+from metamodel.search.problem import Parameters, Problem, problem_of
+from metamodel.search.resuming import check_resumable
+from metamodel.search.space import Space
+from metamodel.search.tasks import Worker, task_of
+
+_BUDGET = 8  # the default `max_points`, in units of `n_points`
+
+
+def calibrate(
+    model: Any,
+    observations: Any,
+    ranges: Mapping[str, tuple[float, float]],
+    *,
+    n_points: int | None = None,
+    max_points: int | None = None,
+    scales: Mapping[str, str] | None = None,
+    n_particles: int | None = None,
+    method: str | None = None,
+    sampling: str = "auto",
+    block_size: int | None = None,
+    n_data_sets: int = 60,
+    simulate: Callable[[Parameters, np.random.Generator], Any] | None = None,
+    seed: Seed = None,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    save: PathLike | None = None,
+    verify: bool = True,
+) -> Calibration:
+    """Estimate parameters, with approximate confidence intervals, from noisy log-likelihoods.
+
+    `model` is a `Model` or a `Simulator`, which a particle filter runs with `n_particles` (256) and a
+    `method` of `pf.filter` (auxiliary where that applies, else bootstrap). Or it is a function of
+    (parameters, observations, rng), the first a dict, that returns each observation's log-likelihood.
+
+    `ranges` maps each name to the (low, high) within which to search. The quadratic is fitted on the logit
+    scale for a range within 0 to 1, on the log scale for other positive ones and else on the linear scale,
+    unless `scales` says otherwise. The last window holds at least `n_points` simulations (400, or more from
+    five parameters up), and the search spends at most `max_points` (eight times as many).
+
+    `sampling` says how the sampling noise K1 is found: "blocks" (of `block_size`), "independent",
+    "autocovariance", or "simulation" of `n_data_sets` new data sets, by the model or by `simulate(parameters,
+    rng)`. "auto" takes blocks unless they are too few or too uneven and new data can be simulated.
+
+    With `save`, each simulation is written to that file as it finishes. The same call then resumes a broken
+    run, and a larger `n_points` adds to a finished one. To `verify` that the model and data are unchanged,
+    one saved simulation is repeated. After Ctrl-C, the exception's `calibration` holds the result so far.
+
+    Simulations run on `jobs` threads or on `executor`. The result depends on `seed` and on neither of them.
+    """
+    space = Space.of(ranges, scales)
+    problem = problem_of(model, observations, space, simulate, n_particles, method)
+    if method == "controlled" and (block_size is not None or sampling not in ("auto", "simulation")):
+        raise InputError("the controlled filter gives no blocks; use sampling='simulation' or another filter")
+    path = None if save is None else check_writable(save)
+    saved = journal.read(path) if path and path.exists() and path.stat().st_size else None
+    count_jobs(jobs)
+    stream = saved.settings.seed() if saved and seed is None else seed_sequence(seed)
+    settings = Settings(
+        space,
+        problem.name,
+        problem.description,
+        np.array(stream.entropy, dtype=object).tolist(),
+        list(stream.spawn_key),
+        *_sizes(len(space.names), n_points, max_points, saved),
+        _sampling(problem, sampling, block_size),
+        None if block_size is None else whole_number("block_size", block_size, 1),
+        whole_number("n_data_sets", n_data_sets, len(space.names) + 2),
+    )
+    history = History(settings)
+    if path and saved and any(each.results for each in saved.rounds):
+        check_resumable(saved, settings, problem if verify else None, path)
+        history.rounds = saved.rounds
+    try:
+        with journal.open_journal(history, path) as record:
+            _run(record, problem, jobs, executor, progress)
+    except KeyboardInterrupt:
+        raise Interrupted(history, path) from None
+    return Calibration(history)
+
+
+def _sizes(
+    dimension: int, n_points: int | None, max_points: int | None, saved: History | None
+) -> tuple[int, int]:
+    if n_points is None:
+        n_points = saved.settings.n_points if saved else search.default_points(dimension)
+    n_points = whole_number("n_points", n_points, search.fewest_points(dimension))
+    needed = 40.0 * n_points * count_terms(dimension, 3)
+    check_limit(
+        "memory_bytes", needed, f"a cubic test in {dimension} parameters", "fix some of the parameters"
+    )
+    if max_points is None:
+        max_points = max(_BUDGET * n_points, saved.settings.max_points if saved else 0)
+    return n_points, whole_number("max_points", max_points, n_points)
+
+
+def _sampling(problem: Problem, sampling: str, block_size: int | None) -> str:
+    one_of("sampling", sampling, ("auto", *METHODS))
+    if block_size is not None and sampling not in ("auto", "blocks"):
+        raise InputError("block_size goes only with sampling='blocks'")
+    if sampling == "simulation" and not problem.can_draw:
+        raise InputError(
+            "sampling='simulation' needs new data sets; pass simulate=, a function that draws one"
+        )
+    return "blocks" if sampling == "auto" and (block_size or not problem.can_draw) else sampling
+
+
+def _run(
+    record: journal.Journal,
+    problem: Problem,
+    jobs: int | None,
+    executor: Executor | None,
+    progress: bool | None,
+) -> None:
+    history = record.history
+    while True:
+        if not history.rounds or not history.rounds[-1].pending:
+            planned = search.next_round(history) or replicates.next_round(history)
+            if planned is None:
+                return
+            record.add_round(planned)
+        current, index = history.rounds[-1], len(history.rounds) - 1
+        pending = current.pending
+        tasks = [task_of(history, index, position) for position in pending]
+        label = "new data sets" if current.data_sets else f"round {len(history.search)}"
+        with (
+            progress_bar(len(tasks), label, progress, "simulation") as bar,
+            closing(run_tasks(Worker(problem), tasks, jobs, executor)) as results,  # type: ignore[type-var]
+        ):
+            for number, values in results:
+                if not current.data_sets:
+                    _check_result(history, values)
+                record.add_result(pending[number], values)
+                bar.update()
+
+
+def _check_result(history: History, values: np.ndarray) -> None:
+    first = next(iter(history.rounds[0].results.values()), values)
+    if len(values) != len(first):
+        raise ModelError(
+            f"one simulation gave {len(first)} log-likelihood(s) and another {len(values)}; return one for "
+            "each observation every time, even where one of them is minus infinity"
+        )
+    needed = 32.0 * history.settings.n_points * len(values)
+    check_limit(
+        "memory_bytes", needed, "the table of log-likelihoods", "sum neighbouring observations' entries"
+    )
+    size = history.settings.block_size
+    if size is not None and size >= len(values):
+        raise InputError(f"block_size must be less than the number of observations, {len(values)}")
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run. `calibration` is the result so far, or None if it is too early for a fit."""
+
+    def __init__(self, history: History, path: Path | None) -> None:
+        self.calibration: Calibration | None = None
+        with suppress(InputError):
+            self.calibration = Calibration(history)
+        message = f"interrupted after {sum(len(each.results) for each in history.rounds):,} simulations"
+        if path:
+            message += f"; they are in {path}, and the same run resumes from there"
+        elif self.calibration:
+            message += "; they are in this exception's `calibration`, which you can save() and resume from"
+        super().__init__(message)

@@ -1,0 +1,173 @@
+"""The search for a window: a trust-region method that wants the narrowest window with a resolved curvature.
+
+Bias grows as the square of a window's width, and the cubic test sees it late, so narrow is safe. But too
+narrow a window drowns the curvature in noise and gives unbounded intervals. Small pilot rounds find the place
+and shape. The size for the full design then follows from the noise: the drop to the edge must be some five
+standard errors.
+
+Each step is a pure function of the history, so a resumed run equals an unbroken one.
+"""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from metamodel.inference.fitted import Fit, fit
+from metamodel.inference.surface import LARGEST, count_terms
+from metamodel.search.history import History, Round
+from metamodel.search.space import Space, Window
+from metamodel.search.view import RESOLVED, View
+
+_LEAST_DROP = 2.0  # to the edge, so that even without noise the window spans two standard errors each way
+_SHRINK, _GROW = 0.35, 2.0  # the limits of one step
+_REPEATS = 8  # points that a pilot round simulates twice, to tell noise from a poor fit
+
+
+def default_points(dimension: int) -> int:
+    return max(400, 8 * count_terms(dimension, 3))
+
+
+def fewest_points(dimension: int) -> int:
+    return count_terms(dimension, 3) + 2 * _REPEATS
+
+
+def view_of(history: History, window: Window) -> View:
+    points, rows = history.simulations()
+    with np.errstate(over="ignore"):
+        totals = np.array([row.sum() for row in rows])
+    return View(window, points, np.where(totals < -LARGEST, -np.inf, totals))  # a stand-in for minus infinity
+
+
+def fit_of(history: History, view: View) -> Fit:
+    """The fit to the usable simulations of a view, on the working scales. Unobserved times get no column."""
+    rows = history.simulations()[1]
+    table = np.array([rows[index] for index in np.flatnonzero(view.usable)])
+    observed = table.any(axis=0)
+    table = table[:, observed] if observed.any() else table
+    return fit(view.points[view.usable], table, names=history.settings.space.names)
+
+
+def next_round(history: History) -> Round | None:
+    """The next batch of the search, given that all earlier ones are complete; None when it is over."""
+    settings, rounds = history.settings, history.search
+    dimension = len(settings.space.names)
+    if rounds:
+        view = view_of(history, rounds[-1].window)
+        step = (_pilot_step if rounds[-1].aim < settings.n_points else _full_step)(history, view)
+        if step is None:
+            return None
+        window, aim = settings.space.confine(step[0]), step[1]
+        count = max(aim - int(window.contains(view.points).sum()), aim // 4, 2 * _REPEATS)
+    else:
+        window = settings.space.first_window()
+        aim = count = min(max(20 + 20 * dimension, 3 * count_terms(dimension, 3)), settings.n_points)
+    if count > _unspent(history):
+        return None
+    repeats = min(_REPEATS, count // 4) if aim < settings.n_points or not rounds else 0
+    rng = np.random.default_rng(settings.seed(len(history.rounds), 0))
+    points = settings.space.design(window, count - repeats, rng)
+    return Round(window, aim, np.vstack([points, points[:repeats]]))
+
+
+def _unspent(history: History) -> int:
+    return history.settings.max_points - sum(len(each.points) for each in history.search)
+
+
+def _pilot_step(history: History, view: View) -> tuple[Window, int] | None:
+    settings, aim = history.settings, history.search[-1].aim
+    if not view.usable.any():
+        return view.window, min(2 * aim, settings.n_points)
+    lost = _is_lost(view)
+    window = _contracted(view) if lost else _modelled(view, settings.space, aim)
+    if not lost and view.window.resembles(window, factor=1.45, shift=0.5):
+        return _modelled(view, settings.space, settings.n_points), settings.n_points
+    if _unspent(history) < settings.n_points + aim:
+        return window, settings.n_points
+    return window, min(_next_aim(history, window), settings.n_points)
+
+
+def _full_step(history: History, view: View) -> tuple[Window, int] | None:
+    space, aim = history.settings.space, history.search[-1].aim
+    if not view.usable.any():
+        return None
+    sound = view.resolution >= RESOLVED and view.central
+    if not sound and _is_lost(view):
+        return _contracted(view), aim
+    window = _modelled(view, space, aim)
+    if not sound:
+        if not view.window.resembles(window, factor=1.15, shift=0.1):
+            return window, _next_aim(history, window)
+        # The ranges hold the window back. More points can resolve a faint curvature, but not an absent one.
+        return (window, 2 * aim) if 1 < view.resolution < RESOLVED else None
+    if view.window.stretches(window).min() < 0.6:
+        return window, aim  # far wider than it need be
+    if view.adequate and not view.failures_cluster:
+        return None
+    # Halving the width divides the resolution by four, and only more points can win that back.
+    factor = math.sqrt((RESOLVED + 1.5) / view.resolution)
+    if factor > 0.85:
+        factor, aim = min(factor, 1) * 2**-0.25, 2 * aim
+    return Window(window.centre, max(factor, 0.6) * view.window.axes), aim
+
+
+def _next_aim(history: History, window: Window) -> int:
+    """A search that shrank and now grows again is undecided at this many points, so give it more."""
+    windows = [each.window for each in history.search[-2:]] + [window]
+    growth = [first.stretches(second).prod() for first, second in pairwise(windows)]
+    undecided = len(growth) == 2 and growth[0] < 0.8 and growth[1] > 1.2
+    return math.ceil(history.search[-1].aim * (1.5 if undecided else 1))
+
+
+def _wanted_resolution(dimension: int) -> float:
+    """The smallest of several noisy eigenvalues is too small, so more dimensions need a wider margin."""
+    return 4 + math.sqrt(dimension)
+
+
+def _is_lost(view: View) -> bool:
+    """Whether the quadratic is no guide to the next window."""
+    if view.surface is None or view.failures_cluster:
+        return True
+    return view.misfit and view.resolution < 2 * _wanted_resolution(view.surface.dimension)
+
+
+def _contracted(view: View) -> Window:
+    """A smaller window around the best third of the points. This relies on their ranks alone."""
+    local, totals = view.local[view.usable], view.totals[view.usable]
+    best = local[np.argsort(-totals, kind="stable")[: max(1, int(view.inside.sum()) // 3)]]
+    weights = np.log((len(best) + 0.5) / np.arange(1, len(best) + 1))
+    centre = np.average(best, axis=0, weights=weights)
+    scatter = (best - centre).T @ ((best - centre) * weights[:, None]) / weights.sum()
+    variances, directions = np.linalg.eigh(scatter)
+    factors = np.sqrt(np.clip(4 * variances + _SHRINK**2, 0, 1))  # a whole window has variance 1/3
+    factors[0] = min(factors[0], 0.75)
+    return view.window.changed(centre, (directions * factors) @ directions.T)
+
+
+def _modelled(view: View, space: Space, aim: int) -> Window:
+    """The window in which, if the quadratic is right, `aim` points would just resolve every curvature."""
+    assert view.surface is not None
+    directions, drops, errors = view.bowl
+    slopes = directions.T @ view.surface.unpack()[1]
+    firmness = np.maximum(drops, 2 * errors)  # an unresolved curvature must not fling the window away
+    moves = np.clip(slopes / (2 * firmness), -1, 1)
+    target = view.window.centre + view.window.axes @ directions @ moves
+    metric = np.sqrt(firmness / firmness.max())[:, None] * directions.T @ np.linalg.inv(view.window.axes)
+    centre = _nearest_in_range(target, metric, space)
+
+    future_errors = errors * math.sqrt(min(1.0, view.inside.sum() / aim))
+    wanted = np.maximum(_wanted_resolution(len(drops)) * future_errors, _LEAST_DROP)
+    factors = np.clip(np.sqrt(wanted / np.maximum(drops, errors)), _SHRINK, _GROW)
+    travelling = np.abs(directions.T @ view.window.local(centre)) > 0.95
+    # Keep the stride until the peak is inside.
+    factors = np.where(travelling, np.maximum(factors, 1), factors)
+    return space.confine(Window(centre, view.window.axes @ (directions * factors) @ directions.T))
+
+
+def _nearest_in_range(target: np.ndarray, metric: np.ndarray, space: Space) -> np.ndarray:
+    low, high = space.box
+    if ((low <= target) & (target <= high)).all():
+        return target
+    step = lsq_linear(metric, np.zeros(len(target)), (low - target, high - target), method="bvls").x
+    return target + step

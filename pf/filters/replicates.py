@@ -1,0 +1,202 @@
+"""Many independent filter runs: at one point, for smoothing, or over a grid of parameter values.
+
+Each run has its own seed, so results are the same on any number of threads and on any executor.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from abm_models.support.errors import InputError, whole_number
+from abm_models.support.limits import check_limit
+from abm_models.support.parallel import Seed, count_jobs, progress_bar, run_tasks, seed_sequence
+from pf.filters.choice import choose
+from pf.filters.failure import explain_zero
+from pf.filters.flows.base import Problem
+from pf.filters.particles import Genealogy, each
+from pf.filters.pooled import Replicates, Smoothing, Surface
+from pf.filters.problems import at_values, problem_of
+from pf.filters.run import smoothed_means
+from pf.filters.settings import Settings
+from pf.filters.smc import sweep
+
+_MOST_TASKS = 32  # runs are batched, so that a worker builds the backward filter once for several
+
+
+def _run_batch(
+    problem: Problem, settings: Settings, smoothing: bool, task: tuple[Mapping[str, float], Sequence[Any]]
+) -> list[tuple[np.ndarray, Any]]:
+    flow, results = settings.flow(problem, task[0]), []
+    for seed in task[1]:
+        genealogy = Genealogy()
+        result = sweep(
+            problem, flow, settings, np.random.default_rng(seed), genealogy.add if smoothing else None
+        )
+        alive = smoothing and result.zero_at is None
+        results.append(
+            (result.increments, smoothed_means(problem, genealogy, result.weights) if alive else None)
+        )
+    return results
+
+
+@dataclass(frozen=True)
+class _Batches:
+    """The steps that `replicate`, `smooth` and `surface` share."""
+
+    problem: Problem
+    settings: Settings
+    reason: str
+    seeds: np.random.SeedSequence
+    jobs: int | None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, settings: Settings, pilot_at: Mapping[str, float], seed: Seed, jobs: int | None
+    ) -> "_Batches":
+        """Check the settings, and choose one method for all the runs."""
+        settings.check(problem, count_jobs(jobs))
+        for_runs, for_pilots = seed_sequence(seed).spawn(2)
+        settings, reason = choose(problem, settings, pilot_at, np.random.default_rng(for_pilots))
+        return cls(problem, settings, reason, for_runs, jobs)
+
+    def run(
+        self,
+        points: list[Mapping[str, float]],
+        repeats: int,
+        smoothing: bool,
+        executor: Executor | None,
+        progress: bool | None,
+    ) -> tuple[np.ndarray, list[Any]]:
+        """Each run's increments and smoothed means, point by point."""
+        total = len(points) * whole_number("repeats", repeats, 1)
+        for_each = 1000 + self.problem.n_times * (8 + smoothing * 16 * self.problem.particle_bytes)
+        check_limit("memory_bytes", total * for_each, f"keeping {total:,} runs", "ask for fewer")
+        size, tasks = math.ceil(total / _MOST_TASKS), []
+        for point in points:
+            seeds = self.seeds.spawn(repeats)
+            tasks += [(point, seeds[start : start + size]) for start in range(0, repeats, size)]
+        work: Callable[[Any], Any] = partial(_run_batch, self.problem, self.settings, smoothing)
+        done = {}
+        with progress_bar(total, "filtering", progress, "run") as bar:
+            for index, batch in run_tasks(work, tasks, self.jobs, executor):
+                done[index] = batch
+                bar.update(len(batch))
+        increments, means = zip(
+            *(result for index in range(len(tasks)) for result in done[index]), strict=True
+        )
+        return np.array(increments), list(means)
+
+    def pooled(self, increments: np.ndarray, values: Mapping[str, float]) -> Replicates:
+        """The runs at one point, with the reason if all of them are zero."""
+        zeros, failure = np.isneginf(increments), None
+        if zeros.any(axis=1).all():
+            failure = explain_zero(self.problem, self.settings, values, int(zeros.argmax(axis=1).max()))
+        return Replicates(increments, self.settings.method, self.reason, self.settings.n_particles, failure)
+
+
+def _weighted_mean(means: list[Any], log_likelihoods: np.ndarray) -> tuple[Any, Any]:
+    """The mean of the live runs' smoothed means, weighed by their likelihoods, and its standard error."""
+    shares = np.exp(log_likelihoods - logsumexp(log_likelihoods))[np.isfinite(log_likelihoods)]
+    means = [mean for mean in means if mean is not None]
+
+    def pooled(*arrays: np.ndarray) -> Any:
+        return sum(share * array for share, array in zip(shares, arrays, strict=True))
+
+    def error(centre: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+        squares = sum((share * (array - centre)) ** 2 for share, array in zip(shares, arrays, strict=True))
+        spare = 1 - shares @ shares  # nothing is left to judge by if one run has all the weight
+        return np.sqrt(squares / spare) if spare > 1e-6 else np.full_like(centre, np.nan)
+
+    mean = each(pooled, *means)
+    return mean, each(error, mean, *means)
+
+
+def replicate(
+    model: Any,
+    observations: Any,
+    repeats: int = 20,
+    *,
+    seed: Seed = None,
+    steps: int | None = None,
+    parameters: Mapping[str, float] | None = None,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Replicates:
+    """Run a filter many times, for a better estimate with its standard error. `options` are `pf.filter`'s."""
+    values = parameters or {}
+    batches = _Batches.of(problem_of(model, observations, steps), Settings.of(**options), values, seed, jobs)
+    return batches.pooled(batches.run([values], repeats, False, executor, progress)[0], values)
+
+
+def smooth(
+    model: Any,
+    observations: Any,
+    repeats: int = 50,
+    *,
+    seed: Seed = None,
+    steps: int | None = None,
+    parameters: Mapping[str, float] | None = None,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Smoothing:
+    """The mean state at each time given all the data, with Monte Carlo errors. `options` are `pf.filter`'s.
+
+    Runs are weighed by their likelihoods, so the bias falls as 1 / `repeats` for any number of particles.
+    """
+    values, problem = parameters or {}, problem_of(model, observations, steps)
+    batches = _Batches.of(problem, Settings.of(**options), values, seed, jobs)
+    increments, means = batches.run([values], whole_number("repeats", repeats, 2), True, executor, progress)
+    runs = batches.pooled(increments, values)
+    if runs.failure is not None:
+        raise InputError(f"there is nothing to smooth: {runs.failure}")
+    mean, error = (problem.label(part, ("time",)) for part in _weighted_mean(means, runs.log_likelihoods))
+    return Smoothing(**vars(runs), mean=mean, error=error)
+
+
+def surface(
+    model: Any,
+    observations: Any,
+    grid: Mapping[str, Any],
+    repeats: int = 1,
+    *,
+    seed: Seed = None,
+    steps: int | None = None,
+    parameters: Mapping[str, float] | None = None,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Surface:
+    """Estimate the log-likelihood at every combination of the values in `grid`, a dict of lists."""
+    try:
+        axes = {name: np.array(values, dtype=float) for name, values in grid.items()}
+    except (AttributeError, TypeError, ValueError):
+        axes = {}
+    if not axes or not all(
+        axis.ndim == 1 and len(axis) and np.isfinite(axis).all() for axis in axes.values()
+    ):
+        raise InputError(
+            "grid must map parameters to lists of numbers, as in {'beta_infection[0]': [-1, 0, 1]}"
+        )
+    shape, problem = [len(axis) for axis in axes.values()], problem_of(model, observations, steps)
+    check_limit("memory_bytes", 2000.0 * math.prod(shape), "the grid", "use fewer points")
+    fixed = dict(parameters or {})
+    points: list[Mapping[str, float]] = [
+        fixed | dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())
+    ]
+    middle = fixed | {name: axis[len(axis) // 2] for name, axis in axes.items()}
+    at_values(problem, middle)
+    batches = _Batches.of(problem, Settings.of(**options), middle, seed, jobs)
+    increments = batches.run(points, repeats, False, executor, progress)[0]
+    return Surface(axes, increments.sum(axis=1).reshape(*shape, repeats), batches.settings.method)

@@ -1,0 +1,176 @@
+"""The result of one filter run."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from abm_models.catalogue.epidemics import Epidemic
+from abm_models.support import pages
+from abm_models.support.errors import InputError, ModelError, whole_number
+from abm_models.support.limits import check_limit
+from abm_models.support.parallel import Seed, seed_sequence
+from pf.filters import plots
+from pf.filters.choice import explained
+from pf.filters.failure import Failure, explain_zero
+from pf.filters.flows.base import Problem
+from pf.filters.particles import Genealogy, each, take
+from pf.filters.settings import Settings
+from pf.filters.smc import Sweep, Watcher, sweep
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _stack_times(values: list[Any]) -> Any:
+    return each(lambda *arrays: np.stack(arrays), *values)
+
+
+class Run:
+    """One run of a particle filter. Arrays have an entry for each time, from 0.
+
+    - `log_likelihood`: the log of an unbiased estimate of the likelihood.
+    - `increments`: estimates of log p(data at t | earlier data), which sum to it. The controlled filter's are
+      rough, since its particles anticipate later data.
+    - `ess`: the effective sample size of the weights once they take in the data at t.
+    - `tries`: the particles drawn, which is `n_particles` except in the alive filter.
+    - `method` and `reason`: the filter that ran, and why.
+
+    A run holds no particles. The first call that needs them repeats the run from its seed.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        values: Mapping[str, float],
+        seed: np.random.SeedSequence,
+        reason: str,
+    ) -> None:
+        self._problem, self._settings, self._values, self._seed = problem, settings, dict(values), seed
+        self.method, self.reason, self.n_particles = settings.method, reason, settings.n_particles
+        result = self._sweep(settings)
+        self.log_likelihood, self.increments = result.log_likelihood, result.increments
+        self.ess, self.tries, self._zero_at = result.ess, result.tries, result.zero_at
+
+    def _sweep(self, settings: Settings, watch: Watcher | None = None) -> Sweep:
+        flow = settings.flow(self._problem, self._values)
+        return sweep(self._problem, flow, settings, np.random.default_rng(self._seed), watch)
+
+    @cached_property
+    def failure(self) -> Failure | None:
+        """Why the estimate is zero, or None if it is not."""
+        if self._zero_at is None:
+            return None
+        return explain_zero(self._problem, self._settings, self._values, self._zero_at)
+
+    def _check_room(self, rows: float, subject: str, remedy: str) -> None:
+        if self.failure is not None:
+            raise InputError(f"this run has no states to show: {self.failure}")
+        needed = rows * self._problem.n_times * self._problem.particle_bytes
+        check_limit("memory_bytes", needed, subject, remedy)
+
+    @cached_property
+    def _history(self) -> tuple[Genealogy, np.ndarray]:
+        self._check_room(8, "the particles' history", "use fewer steps")
+        genealogy = Genealogy()
+        result = self._sweep(self._settings, genealogy.add)
+        if result.log_likelihood != self.log_likelihood:
+            raise ModelError("the same seed gave another run; draw all of a simulator's randomness from rng")
+        return genealogy, result.weights
+
+    def filtered(self) -> Any:
+        """The mean state at each time, given the data up to then. Approximate, with bias O(1 / particles).
+
+        For a `Model` it is a DataArray of occupancies over time and the model's coordinates; for a
+        `Simulator`, arrays with time in place of the particles. A controlled run's particles avoid states
+        that later data rule out, so there the auxiliary filter answers.
+        """
+        return self._problem.label(self._filtered, ("time",))
+
+    @cached_property
+    def _filtered(self) -> Any:
+        self._check_room(16, "the filtered means", "use fewer steps")
+        settings = (
+            replace(self._settings, method="auxiliary") if self.method == "controlled" else self._settings
+        )
+        means: list[Any] = []
+        result = self._sweep(
+            settings, lambda states, _, weights: means.append(self._problem.mean(states, weights))
+        )
+        if result.zero_at is not None:
+            raise InputError(f"the auxiliary filter died at time {result.zero_at}; use more particles")
+        return _stack_times(means)
+
+    def smoothed(self) -> Any:
+        """The mean state at each time, given all the data, in the form of `filtered`.
+
+        It averages the ancestors of the last particles. Early times may have few (see `ancestors`);
+        `pf.smooth` pools many runs, and gives standard errors.
+        """
+        return self._problem.label(smoothed_means(self._problem, *self._history), ("time",))
+
+    def ancestors(self) -> np.ndarray:
+        """The effective number of particles behind `smoothed` at each time."""
+        genealogy, weights = self._history
+        lineages = genealogy.lineages(np.arange(len(weights)))
+        return np.array([1 / np.sum(np.bincount(rows, weights) ** 2) for _, rows in lineages])
+
+    def infection_probabilities(self, smoothed: bool = True) -> Any:
+        """For SIS and SIR: each agent's smoothed or filtered chance of being infected, over (time, agent)."""
+        if not isinstance(self._problem.model, Epidemic):
+            raise InputError(
+                "only SIS, SIR and Static have infection probabilities; use smoothed() or filtered()"
+            )
+        return (self.smoothed() if smoothed else self.filtered()).sel(status="infected", drop=True)
+
+    def trajectories(self, n: int = 1, seed: Seed = None) -> Any:
+        """Histories drawn from this run's particles, over (draw, time, ...). They share ancestors."""
+        self._check_room(whole_number("n", n, 1), f"drawing {n:,} trajectories", "ask for fewer")
+        genealogy, weights = self._history
+        rng = np.random.default_rng(
+            seed_sequence(self._seed).spawn(1)[0] if seed is None else seed_sequence(seed)
+        )
+        paths = genealogy.paths(rng.choice(len(weights), n, p=weights))
+        return self._problem.label(self._problem.occupancy(paths), ("draw", "time"))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The increments, sample sizes and tries, by time."""
+        columns = {"increment": self.increments, "ess": self.ess, "tries": self.tries}
+        return pd.DataFrame(columns).rename_axis("time")
+
+    def plot(self) -> "Figure":
+        """The increments and sample sizes and, for a `Model`, its smoothed populations and infections."""
+        return plots.plot_run(self, self._problem)
+
+    def facts(self) -> list[tuple[str, Any]]:
+        """The names and values that printing it shows."""
+        facts = [
+            ("log-likelihood", f"{self.log_likelihood:.3f}"),
+            ("method", explained(self.method, self.reason)),
+            ("particles", self.n_particles),
+        ]
+        if self.failure is not None:
+            return [*facts, (self.failure.kind, self.failure.message)]
+        return [*facts, ("least ESS", f"{self.ess.min():.1f}, at time {self.ess.argmin()}")]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name}: {value}" for name, value in self.facts())
+
+    def _repr_html_(self) -> str:
+        return pages.fragment(
+            [pages.facts(self.facts()), pages.folded("By time", pages.table(self.to_frame()))]
+        )
+
+
+def smoothed_means(problem: Problem, genealogy: Genealogy, weights: np.ndarray) -> Any:
+    """The weighted mean of the last particles' ancestors, at each time."""
+    means = []
+    for states, rows in genealogy.lineages(np.arange(len(weights))):
+        inherited = np.bincount(rows, weights)
+        kept = np.flatnonzero(inherited)
+        means.append(problem.mean(take(states, kept), inherited[kept]))
+    return _stack_times(means)

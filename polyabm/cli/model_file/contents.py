@@ -1,0 +1,98 @@
+"""The top level of a model file, and the record that holds what it says."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from abm_models import Model
+from abm_models.language.structure import state_space
+from abm_models.reading.cells import looks_numeric
+from abm_models.support.errors import InputError, suggest, whole_number
+from abm_models.support.files import PathLike
+from abm_models.support.parameters import field_names, split_name
+from polyabm.cli.model_file.classes import find_model
+from polyabm.cli.model_file.parameters import build_model, parameter_names, table_options
+from polyabm.cli.model_file.priors import read_priors, read_ranges
+from polyabm.cli.model_file.syntax import match_key, number, read_toml, with_keys
+
+_SECTIONS = ("parameters", "priors", "ranges", "observations")
+_KEYS = ("model", "steps", *_SECTIONS)
+NOISE_OPTIONS = ("detection", "noise", "dispersion", "background")
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """What a model file says. `table_options` are keywords for `read_observations`."""
+
+    path: Path
+    model: Any
+    steps: int | None
+    priors: dict[str, Any]
+    ranges: dict[str, tuple[float, float]]
+    table_options: dict[str, Any]
+
+    def check_names(self, of_noise: Collection[str]) -> None:
+        """Refuse a prior or range for a name that neither the model nor the observations' noise has."""
+        known = [*field_names(self.model), *of_noise]
+        for section, table in (("[priors]", self.priors), ("[ranges]", self.ranges)):
+            for name in table:
+                if name not in known and split_name(name)[0] not in known:
+                    raise InputError(
+                        f"{self.path}: {section} has the unknown key {name!r}; {suggest(name, known)}"
+                    )
+
+
+def read_model_file(path: PathLike) -> ModelFile:
+    """Read a model file. One that names a Python file runs it, so read only files that you trust."""
+    content = read_toml(path)
+    try:
+        return _interpret(Path(path).expanduser(), content)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from error.__cause__
+
+
+def _interpret(path: Path, content: dict[str, Any]) -> ModelFile:
+    named = next((value for key, value in content.items() if match_key(key, ["model"])), None)
+    if named is None:
+        with_keys(content, _KEYS, "the file")
+        raise InputError('no model is named; make the first line one such as model = "predator-prey"')
+    maker = find_model(named, path.parent)
+    _refuse_misplaced(content, parameter_names(maker))
+    content = with_keys(content, _KEYS, "the file")
+    model, agents = build_model(maker, content.get("parameters", {}), path.parent)
+
+    more = (*NOISE_OPTIONS, "labels", "start", "step", "day_first")
+    options = table_options(content.get("observations", {}), more, "[observations]")
+    for name in set(options).intersection(NOISE_OPTIONS):
+        if isinstance(options[name], str) and looks_numeric(options[name].strip()):
+            options[name] = number(name, options[name])
+    if isinstance(model, Model):
+        labels = state_space(model).labels
+        # The model numbers its agents from 0, but the user's tables go on using their own names.
+        for name in {"agent", "node"}.intersection(labels):
+            positions = list(range(len(agents or ())))
+            if agents != positions and labels[name].tolist() == positions:
+                options["labels"] = {name: agents} | options.get("labels", {})
+    steps = content.get("steps")
+    return ModelFile(
+        path,
+        model,
+        None if steps is None else whole_number("steps", number("steps", steps, whole=True)),
+        read_priors(content.get("priors", {}), model),
+        read_ranges(content.get("ranges", {}), model),
+        options,
+    )
+
+
+def _refuse_misplaced(content: Mapping[str, Any], parameters: list[str]) -> None:
+    """In TOML a line belongs to the last heading above it, which is easy to overlook."""
+    for key, value in content.items():
+        if match_key(key, _SECTIONS) and isinstance(value, Mapping):
+            for inner in value:
+                if match_key(inner, ["steps"]) and not match_key(inner, parameters):
+                    raise InputError(f"{inner} stands under [{key}]; move it above the first heading")
+        elif not match_key(key, _KEYS):
+            for section, names in (("parameters", parameters), ("observations", NOISE_OPTIONS)):
+                if match_key(key, names):
+                    raise InputError(f"{key} stands above the headings; move it under [{section}]")

@@ -1,5 +1,0 @@
-"""Model files: TOML that names a model, its parameters, its priors, and how its tables are laid out."""
-
-from polyabm.model_file.contents import ModelFile, read_model_file
-
-__all__ = ["ModelFile", "read_model_file"]

@@ -1,0 +1,123 @@
+"""The result of any sampler, as users hold it."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from abm_models.runtime.convergence import Verdict
+from abm_models.support.files import PathLike
+from polyabm.results import reading
+from polyabm.results.record import Record
+from polyabm.results.storage import read_tree, write_tree
+from polyabm.results.tables import population_bands, trajectory_table
+from polyabm.results.tree import build_tree
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Posterior:
+    """Draws from a posterior, with their diagnostics. Samplers and `polyabm.load` make these.
+
+    `data` is an `xarray.DataTree` in ArviZ's conventions; docs/formats.md lists its nodes.
+    """
+
+    def __init__(self, data: xr.DataTree) -> None:
+        self._data = data
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Posterior":
+        """For samplers: label what a run produced."""
+        return cls(build_tree(record))
+
+    @property
+    def data(self) -> xr.DataTree:
+        """The labelled draws. This tree is what `save` writes."""
+        return self._data
+
+    @property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The (chain, draw) draws of each unknown parameter, under the name that you gave it."""
+        return {reading.label(draws): draws.to_numpy() for draws in reading.with_role(self.data, "parameter")}
+
+    @property
+    def statistics(self) -> dict[str, np.ndarray]:
+        """The (chain, draw, ...) draws of each statistic, under the name that you gave it."""
+        return {reading.label(draws): draws.to_numpy() for draws in reading.with_role(self.data, "statistic")}
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Whether the chains have converged, with the reasons. Print it."""
+        return reading.verdict(self.data)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run passed every check in `verdict`."""
+        return self.verdict.converged
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether the run was stopped before it had made all the draws asked of it."""
+        return bool(self.data.attrs["interrupted"])
+
+    def summary(self) -> pd.DataFrame:
+        """Estimates, errors, diagnostics and a status for each parameter, statistic and population.
+
+        docs/report.md explains the columns. Every effective sample size is a total over the chains.
+        """
+        return self.verdict.table.copy()
+
+    def bands(self, level: float = 0.9) -> pd.DataFrame:
+        """Each population at each time: its mean, median, and central interval of probability `level`."""
+        return population_bands(reading.agents(self.data, "a table of bands"), level)
+
+    def trajectory(self, chain: int = 0, draw: int = 0) -> pd.DataFrame:
+        """One whole trajectory, if it was sampled with `keep_trajectories=True`.
+
+        Each row gives the `count` of agents that take an `action` from one state at one `time`. Agents at the
+        last time have no action.
+        """
+        return trajectory_table(reading.agents(self.data, "a trajectory"), chain, draw)
+
+    def save(self, path: PathLike) -> Path:
+        """Write compressed netCDF that `polyabm.load`, xarray and ArviZ open."""
+        return write_tree(self.data, path)
+
+    def report(self, path: PathLike, truth: Any = None) -> Path:
+        """Write the self-contained HTML report.
+
+        `truth` is the real trajectory, where it is known, to draw over the estimates: a `Trajectory`, an
+        array of occupancies with time first, or a table (file or DataFrame) of time, coordinates and count.
+        """
+        from polyabm.results.report.sections import write_report
+
+        return write_report(self, path, truth)
+
+    def plot_map(self, truth: Any = None, time: int | None = None) -> "Figure":
+        """The mean number of agents in each state at `time` (by default the last), with the truth over it."""
+        from polyabm.results.report.sections import plot_map
+
+        return plot_map(self, truth, time)
+
+    def plot_population(self, truth: Any = None) -> "Figure":
+        """Each population through time, as its median with 50% and 90% bands."""
+        from polyabm.results.report.sections import plot_population
+
+        return plot_population(self, truth)
+
+    def __repr__(self) -> str:
+        return f"Posterior: {reading.describe(self.data)}\n{self.verdict}"
+
+    def _repr_html_(self) -> str:
+        from polyabm.results.report.sections import notebook_view
+
+        return notebook_view(self)
+
+
+def load(path: PathLike) -> Posterior:
+    """Open a file that `Posterior.save` wrote, in this release or an earlier one."""
+    return Posterior(read_tree(path))

@@ -1,0 +1,173 @@
+"""Reading a posterior's tree: its named quantities, its verdict and its agents."""
+
+import itertools
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from abm_models.language.states import StateSpace
+from abm_models.runtime.convergence.verdict import FinalMap, Quantities, Targets, Verdict, judge
+from abm_models.support.errors import InputError
+from polyabm.results.record import AgentDraws, SparseTrajectories
+from polyabm.results.tree import AGENT_VARIABLES, ENTRY_COLUMNS, OWN_ATTRIBUTES
+
+
+def label(variable: xr.DataArray) -> str:
+    """The name that the user gave a variable or coordinate."""
+    return str(variable.attrs.get("label", variable.name))
+
+
+def with_role(tree: xr.DataTree, role: str) -> list[xr.DataArray]:
+    """The posterior's variables whose role is "parameter", or "statistic"."""
+    return [
+        variable for variable in tree["posterior"].data_vars.values() if variable.attrs.get("role") == role
+    ]
+
+
+def agent_variable(tree: xr.DataTree, name: str) -> xr.DataArray | None:
+    """`final_occupancy` or `population`, unless the result has no agents."""
+    variable = tree["posterior"].data_vars.get(name)
+    return None if variable is None or "role" in variable.attrs else variable
+
+
+def settings(tree: xr.DataTree) -> dict[str, Any]:
+    """What the sampler recorded about its run."""
+    return {str(key): value for key, value in tree.attrs.items() if key not in OWN_ATTRIBUTES}
+
+
+def describe(tree: xr.DataTree) -> str:
+    """The method and the size of the run, in a few words."""
+    sizes, attributes = tree["posterior"].sizes, tree.attrs
+    chains = f"{sizes['chain']:,} chain{'' if sizes['chain'] == 1 else 's'}"
+    return f"{attributes['method']} ({attributes['exactness']}), {chains} of {sizes['draw']:,} draws"
+
+
+def _fixed(tree: xr.DataTree, variable: xr.DataArray) -> np.ndarray:
+    if "fixed" in tree.children and variable.name in tree["fixed"].data_vars:
+        return tree["fixed"].data_vars[variable.name].to_numpy().astype(bool).ravel()
+    return np.zeros(variable.shape[2:], dtype=bool).ravel()
+
+
+def _quantities(tree: xr.DataTree, variable: xr.DataArray, name: str) -> Quantities:
+    entries = itertools.product(*(variable[dim].to_numpy().tolist() for dim in variable.dims[2:]))
+    names = [f"{name}[{', '.join(map(str, entry))}]" if entry else name for entry in entries]
+    draws = variable.to_numpy().reshape(*variable.shape[:2], -1)
+    return Quantities(names, draws, _fixed(tree, variable), variable.attrs.get("role") == "parameter")
+
+
+def quantities(tree: xr.DataTree) -> dict[str, list[Quantities]]:
+    """Every scalar quantity, under "parameter", "statistic" and "population". No two share a name."""
+    population = agent_variable(tree, "population")
+    groups = {
+        "parameter": [
+            _quantities(tree, variable, label(variable)) for variable in with_role(tree, "parameter")
+        ],
+        "statistic": [],
+        "population": [] if population is None else [_quantities(tree, population, "population")],
+    }
+    taken = {name for found in groups.values() for group in found for name in group.names}
+    for variable in with_role(tree, "statistic"):
+        name = label(variable)
+        while taken.intersection((group := _quantities(tree, variable, name)).names):
+            name += " (statistic)"
+        taken.update(group.names)
+        groups["statistic"].append(group)
+    return groups
+
+
+def final_map(tree: xr.DataTree) -> FinalMap | None:
+    """The draws of the final occupancy, with states flattened."""
+    variable = agent_variable(tree, "final_occupancy")
+    if variable is None:
+        return None
+    axes = [(label(variable[dim]), variable[dim].to_numpy()) for dim in variable.dims[2:]]
+
+    def name_of(state: int) -> str:
+        places = np.unravel_index(state, variable.shape[2:])
+        return ", ".join(
+            f"{name}={labels[place]}" for (name, labels), place in zip(axes, places, strict=True)
+        )
+
+    return FinalMap(variable.to_numpy().reshape(*variable.shape[:2], -1), _fixed(tree, variable), name_of)
+
+
+def targets(tree: xr.DataTree) -> Targets:
+    """What the run was asked to reach."""
+    return Targets(float(tree.attrs["target_r_hat"]), float(tree.attrs["target_ess"]))
+
+
+def verdict(tree: xr.DataTree) -> Verdict:
+    """Judge the draws in a tree."""
+    notes = json.loads(tree.attrs["notes"])
+    if tree.attrs["exactness"] != "exact":
+        notes.insert(0, "The method is approximate: even converged draws differ from the exact posterior.")
+    if tree.attrs["interrupted"]:
+        notes.insert(0, "The run was interrupted. These are the draws that it had made by then.")
+    return judge(
+        [group for groups in quantities(tree).values() for group in groups],
+        final_map(tree),
+        targets(tree),
+        json.loads(tree.attrs["warnings"]),
+        notes,
+    )
+
+
+@dataclass(frozen=True)
+class AgentView:
+    """A posterior's agents as plain arrays again, with states flattened."""
+
+    space: StateSpace
+    times: np.ndarray
+    draws: AgentDraws
+    fixed_population: np.ndarray
+
+    @property
+    def kinds(self) -> list[str]:
+        """The name of each population."""
+        return ["agents"] if self.draws.kind is None else list(map(str, self.space.labels[self.draws.kind]))
+
+    @property
+    def population(self) -> np.ndarray:
+        """(chain, draw, time, kind), with one kind if the model has none."""
+        return self.draws.population.reshape(*self.draws.population.shape[:3], -1)
+
+
+def _sparse(tree: xr.DataTree, first_time: int) -> SparseTrajectories | None:
+    if "trajectories" not in tree.children:
+        return None
+    node = tree["trajectories"].dataset
+    columns = {name: node[f"entry_{name}"].to_numpy() for name in ENTRY_COLUMNS}
+    columns["time"] = columns["time"] - first_time
+    return SparseTrajectories(
+        node["action"].to_numpy().tolist(), **columns, kept=node["draw"].to_numpy().tolist()
+    )
+
+
+def agents(tree: xr.DataTree, purpose: str) -> AgentView:
+    """The part of a tree that is about agents, or an error that says what it was needed for."""
+    final, population = (agent_variable(tree, name) for name in AGENT_VARIABLES)
+    if final is None or population is None:
+        raise InputError(f"{purpose} needs draws of the agents' states, and this posterior holds none")
+    kind = label(population[population.dims[3]]) if population.ndim > 3 else None
+    space = StateSpace({label(final[dim]): final[dim].to_numpy().tolist() for dim in final.dims[2:]}, kind)
+    times = population["time"].to_numpy()
+    stored = tree["occupancy"].data_vars if "occupancy" in tree.children else {}
+    mean, sd = (stored[n].to_numpy().reshape(len(times), -1) if n in stored else None for n in ("mean", "sd"))
+    graph = None
+    if "graph" in tree.children:
+        graph = label(final[tree["graph"].attrs["nodes"]]), tree["graph"]["edges"].to_numpy()
+    draws = AgentDraws(
+        space.labels,
+        kind,
+        final.to_numpy().reshape(*final.shape[:2], -1),
+        population.to_numpy(),
+        mean,
+        sd,
+        int(times[0]),
+        _sparse(tree, int(times[0])),
+        graph,
+    )
+    return AgentView(space, times, draws, _fixed(tree, population).reshape(population.shape[2:]))

@@ -1,0 +1,141 @@
+"""What is recorded of each draw: populations, the final map, statistics, and running sums for every cell."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from abm_models import InputError, Observation, Observations, Trajectory
+from abm_models.language.states import StateSpace
+from abm_models.support.jit import kernel
+from polyabm.sampler.target import Problem
+
+Statistic = Callable[[Trajectory], float] | Mapping[str, Any]
+PATH_PROBE, _MOST_PROBES = "path_probe", 4
+
+
+def nested_squares(space: StateSpace) -> dict[str, dict[str, Any]]:
+    """The paper's figure 2, on any grid: up to four squares down the diagonal, each half the one before."""
+    if not {"x", "y"} <= set(space.names):
+        return {}
+    x, y, corner, squares = space.labels["x"].tolist(), space.labels["y"].tolist(), 0, {}
+    for side in (min(len(x), len(y)) >> halvings for halvings in range(1, 5)):
+        if side >= 2:
+            squares[f"square{side}"] = {"x": x[corner : corner + side], "y": y[corner : corner + side]}
+        corner += side
+    return squares
+
+
+@kernel
+def _accumulate(
+    occupancy: np.ndarray,
+    kind_of: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
+    population: np.ndarray,
+    probes: np.ndarray,
+) -> None:
+    steps = len(weights)
+    for t in range(occupancy.shape[0]):
+        for state in range(occupancy.shape[1]):
+            n = np.int64(occupancy[t, state])
+            if n != 0:
+                sums[t, state, 0] += n
+                sums[t, state, 1] += n * n
+                population[t, kind_of[state]] += n
+                if t < steps:
+                    probes[t * len(probes) // steps] += n * weights[t, state]
+
+
+@kernel
+def _total_forms(
+    counts: np.ndarray, starts: np.ndarray, positions: np.ndarray, weights: np.ndarray, totals: np.ndarray
+) -> None:
+    for form in range(len(starts) - 1):
+        total = 0.0
+        for i in range(starts[form], starts[form + 1]):
+            total += counts[positions[i]] * weights[i]
+        totals[form] = total
+
+
+class Quantities:
+    """The statistics are the nested squares, the user's counts, and then the user's functions.
+
+    Populations and the final map can mix well while the paths between them do not. So each of a few probes
+    totals the occupancy, with arbitrary weights, over one stretch of the times before the last.
+    """
+
+    def __init__(self, problem: Problem, statistics: Mapping[str, Statistic] | None, keep: bool) -> None:
+        if not isinstance(statistics, Mapping | None):
+            raise InputError("statistics must map names to functions of a trajectory, or to selections")
+        self.model, self.layout, self.keep_trajectories = problem.model, problem.layout, keep
+        space = problem.structure.space
+        wanted: dict[str, Any] = {**nested_squares(space), **(statistics or {})}
+        if PATH_PROBE in wanted:
+            raise InputError(f"the sampler has a statistic of its own called {PATH_PROBE!r}; rename yours")
+        selections = {name: s for name, s in wanted.items() if isinstance(s, Mapping)}
+        self._functions = {name: f for name, f in wanted.items() if name not in selections}
+        for name, function in self._functions.items():
+            if not callable(function):
+                raise InputError(
+                    f"the statistic {name!r} must be a function or a selection, not {function!r:.40}"
+                )
+        self.names = [*selections, *self._functions]
+        counts = Observations(problem.model, [self._as_count(name, s) for name, s in selections.items()])
+        counts.check_times(self.layout.steps)
+        self.forms = self.layout.counted(counts)
+        self.kind_of = (
+            space.agents().codes[space.kind] if space.kind else np.zeros(space.size, dtype=np.int64)
+        )
+        self.kind_of = np.ascontiguousarray(self.kind_of)
+        self.n_kinds = int(self.kind_of.max()) + 1
+        self.n_probes = min(self.layout.steps, _MOST_PROBES)
+        self._weights = np.random.default_rng(0).integers(
+            -999, 999, (self.layout.steps, space.size), np.int16
+        )
+        self.map_type = np.int16 if problem.upper.max() < 2**15 else np.int32
+
+    def _as_count(self, name: str, selection: Mapping[str, Any]) -> Observation:
+        last = self.layout.steps - ("action" in selection)
+        return Observation(**{"time": last, **selection}, at_least=0, source=f"the statistic {name!r}")
+
+    def population_forms(self) -> sparse.csr_array:
+        """The population of each time and kind, as forms over the vector of counts."""
+        cells = np.arange(self.layout.n_cells)
+        rows = cells // self.layout.n_states * self.n_kinds + np.tile(self.kind_of, self.layout.steps + 1)
+        shape = (self.layout.steps + 1) * self.n_kinds, self.layout.size
+        return sparse.csr_array((np.ones(len(cells)), (rows, cells)), shape=shape)
+
+    def probes(self, vector: np.ndarray) -> np.ndarray:
+        """The probes of any real vector that is laid out like the counts."""
+        totals = (self.layout.split(vector)[0][:-1] * self._weights).sum(axis=1)
+        return np.bincount(np.arange(len(totals)) * self.n_probes // max(len(totals), 1), totals)
+
+    def blank(self, n_draws: int) -> dict[str, np.ndarray]:
+        """Arrays for a run of draws. All but `sums` are indexed by draw."""
+        times, states = self.layout.steps + 1, self.layout.n_states
+        return {
+            "sums": np.zeros((times, states, 2), dtype=np.int64),
+            "population": np.zeros((n_draws, times, self.n_kinds), dtype=np.int64),
+            "final_occupancy": np.zeros((n_draws, states), dtype=self.map_type),
+            "statistics": np.zeros((n_draws, len(self.names))),
+            "probes": np.zeros((n_draws, self.n_probes), dtype=np.int64),
+        }
+
+    def record(self, counts: np.ndarray, draws: dict[str, np.ndarray], draw: int) -> None:
+        """Write one draw."""
+        occupancy, n_forms = self.layout.split(counts)[0], self.forms.shape[0]
+        totals = draws["sums"], draws["population"][draw], draws["probes"][draw]
+        _accumulate(occupancy, self.kind_of, self._weights, *totals)
+        draws["final_occupancy"][draw] = occupancy[-1]
+        _total_forms(
+            counts, self.forms.indptr, self.forms.indices, self.forms.data, draws["statistics"][draw]
+        )
+        if self._functions:
+            trajectory = self.layout.trajectory(self.model, counts)
+            for column, (name, function) in enumerate(self._functions.items(), n_forms):
+                value = function(trajectory)
+                if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
+                    raise InputError(f"the statistic {name!r} must return one number, not {value!r:.40}")
+                draws["statistics"][draw, column] = value

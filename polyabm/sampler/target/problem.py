@@ -1,0 +1,199 @@
+"""The posterior over trajectories (Tang and Malleson 2022, equation 12), as arrays for the kernels.
+
+Where the model and the observations put no bound on a count, the sampler sets a cap of its own, several
+times anything that pilot runs or the observations suggest. `Problem.at_cap` tells if one is reached.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from abm_models import Model, Observations
+from abm_models.language.structure import Structure, structure_of
+from abm_models.language.tables import RuleTable, tabulate
+from abm_models.support.limits import check_limit
+from polyabm.sampler.target import bounds
+from polyabm.sampler.target.layout import Layout
+from polyabm.sampler.target.pilot import run_pilot
+from polyabm.sampler.target.sources import Sources, gather_sources, sources_by_time
+from polyabm.sampler.target.tallies import Tallies, gather_tallies, implied_counts, supports
+
+# A model, with values for the parameters that the observations name.
+Setting = tuple[Model, Mapping[str, float]]
+_BYTES_PER_AGENT = 200  # at one time, in one chain's forest
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """All that changes with the parameters."""
+
+    rule: np.ndarray  # (rows, A)
+    odds: np.ndarray  # one for each source cell
+    likelihood: np.ndarray  # the tallies' tables
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything about one posterior. Vectors of bounds follow `layout`."""
+
+    model: Model
+    observations: Observations
+    fermionic: bool
+    layout: Layout
+    table: RuleTable
+    allowed: np.ndarray  # (rows, A): the entries of the rule that can be positive
+    open_ended: np.ndarray  # (F,): forms whose readings can pass the end of the table
+    sources: Sources
+    counted: sparse.csr_array  # each observation's true count
+    support: np.ndarray  # (2, observations): bounds on it
+    tallies: Tallies
+    model_upper: np.ndarray  # floats: what the model alone allows
+    lower: np.ndarray
+    upper: np.ndarray
+    capped: np.ndarray  # (cells,): whether the upper bound on the occupancy is the sampler's own
+    weights: Weights
+    typical_rule: np.ndarray  # (S, A)
+    typical_log_rule: np.ndarray  # (S, A)
+
+    @property
+    def structure(self) -> Structure:
+        """The model's structure."""
+        return self.table.structure
+
+    @cached_property
+    def contradictory(self) -> bool:
+        """Whether the bounds alone rule out every trajectory."""
+        unreachable = self.tallies.forms @ self.upper.astype(float) < self.tallies.lower
+        return bool(np.any(self.lower > self.upper) or unreachable.any())
+
+    @cached_property
+    def _caps(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray, sparse.csr_array, np.ndarray]:
+        """A count that grows by several at a time has reached its cap if one more such step would pass it."""
+        tallies, forms = np.flatnonzero(self.tallies.capped), np.flatnonzero(self.open_ended)
+        litter = _largest_litter(self.structure)
+        return (
+            np.where(self.capped, self.upper[: self.layout.n_cells] - litter + 1, np.iinfo(np.int32).max),
+            self.tallies.forms[tallies],
+            self.tallies.upper[tallies] - litter * _heaviest(self.tallies.forms[tallies]) + 1,
+            self.structure.forms[forms],
+            self.table.top[forms],
+        )
+
+    def at_cap(self, counts: np.ndarray) -> bool:
+        """Whether a trajectory reaches one of the sampler's own caps."""
+        cell_caps, tallies, tally_caps, forms, tops = self._caps
+        return bool(
+            np.any(counts[: len(cell_caps)] >= cell_caps)
+            or (len(tally_caps) and np.any(tallies @ counts[: self.layout.size] >= tally_caps))
+            or (len(tops) and np.any(forms @ self.layout.split(counts)[0][:-1].T >= tops[:, None]))
+        )
+
+
+def _largest_litter(structure: Structure) -> int:
+    """The most agents that one action puts in one state."""
+    return int(structure.outcomes.data.max(initial=1))
+
+
+def _heaviest(forms: sparse.csr_array) -> np.ndarray:
+    """The greatest weight in each form."""
+    return forms.max(axis=1).toarray().ravel() if forms.shape[0] else np.zeros(0, dtype=np.int64)
+
+
+def check_memory(layout: Layout, threads: int, kept_bytes: float, population: float = 0) -> None:
+    """Refuse a problem that would not fit, before anything of its size is built."""
+    for_agents = _BYTES_PER_AGENT * population * (layout.steps + 1) * threads
+    need = layout.size * (420.0 + 60 * threads) + for_agents + kept_bytes
+    agents = f" and {population:,.0f} agents" if population else ""
+    subject = f"sampling {layout.n_states:,} states{agents} over {layout.steps:,} steps"
+    remedy = (
+        f"use fewer {'agents' if population else 'states'}, steps or draws, or take the steps a window at a "
+        "time with polyabm.Assimilation"
+    )
+    check_limit("memory_bytes", need, subject, remedy)
+
+
+def _cap(scale: float, *sizes: float | np.ndarray) -> np.ndarray:
+    return np.minimum(np.ceil(scale * (3 * sum(sizes) + 20)), 2**24)
+
+
+def _tabulate(
+    settings: Sequence[Setting], sources: Sources, cap: float
+) -> tuple[RuleTable, np.ndarray, np.ndarray]:
+    """The rule's table, its entries that can be positive, and the forms that can pass its end."""
+    models = [model for model, _ in settings]
+    structure = structure_of(models[0])
+    provable = bounds.greatest_readings(
+        structure, *bounds.closed_groups(structure, sources, ~structure.leaves_space)
+    )
+    # A sensor's own cap is kept however high it is, unless the table would be wasteful.
+    limit = np.minimum(provable, structure.caps)
+    top = np.where(limit <= 4 * cap, limit, cap).astype(np.int64)
+    table = tabulate(models[0], top, models[1:])
+    allowed = np.any(
+        [table.probabilities > 0, *(table.revalued(m).probabilities > 0 for m in models[1:])], axis=0
+    )
+    return table, allowed, top < limit
+
+
+def build_problem(
+    settings: Sequence[Setting],
+    observations: Observations,
+    steps: int,
+    fermionic: bool = False,
+    cap_scale: float = 1.0,
+) -> Problem:
+    """Lay out the posterior at the first of the `settings`, in arrays that also suit the others."""
+    model, parameters = settings[0]
+    structure = structure_of(model)
+    layout = Layout(steps, structure.space.size, len(structure.actions))
+    observations.check_times(steps)
+    sources = gather_sources(sources_by_time(model, structure.space, steps), layout.n_states)
+    counted, support = layout.counted(observations), supports(observations, [p for _, p in settings])
+    implied, heaviest = implied_counts(observations, parameters), _heaviest(counted)
+    n_counted = np.maximum(np.diff(observations.weights.indptr), 1)
+    # Runs of the model may explode where the observations hold the posterior down, so only its start counts.
+    starting = sources.mean[sources.cells < layout.n_states].sum()
+    check_memory(layout, 1, 0, max(starting, np.max(support[0] / np.maximum(heaviest, 1), initial=0)))
+
+    pilot = run_pilot([model for model, _ in settings], structure, steps)
+    litter = _largest_litter(structure)  # the pilot may have missed a rare, large one
+    crowd = max(pilot.largest_cell, litter, float(np.max(implied / n_counted, initial=0)))
+    heaviest_form = float(structure.forms.sum(axis=1).max(initial=0))
+    reading = max(pilot.largest_reading, min(implied.max(initial=0), crowd * heaviest_form))
+    table, allowed, open_ended = _tabulate(settings, sources, float(_cap(cap_scale, reading)))
+
+    starts, block_of = table.blocks()
+    possible = np.logical_or.reduceat(allowed, starts)[block_of]
+    group, most = bounds.closed_groups(structure, sources, possible)
+    lower, upper = bounds.model_bounds(layout, sources, possible, most[group], fermionic)
+    bounds.propagate(layout, structure, upper)
+    model_upper = upper.astype(np.float32)
+    bounds.impose_observations(layout, counted, support, lower, upper)
+    bounds.propagate(layout, structure, upper)
+
+    typical = np.minimum(pilot.largest_population, n_counted * pilot.largest_cell) + litter + 6
+    tally_caps = _cap(cap_scale, heaviest * typical, implied, 3)
+    tallies = gather_tallies(observations, counted, support, counted @ upper, tally_caps, layout.n_cells)
+    cap = _cap(cap_scale, crowd)
+    return Problem(
+        model,
+        observations,
+        fermionic,
+        layout,
+        table,
+        allowed,
+        open_ended,
+        sources,
+        counted,
+        support,
+        tallies,
+        model_upper,
+        lower.astype(np.int32),
+        np.minimum(upper, cap).astype(np.int32),
+        upper[: layout.n_cells] > cap,
+        Weights(table.probabilities, sources.odds, tallies.table(parameters)),
+        *pilot.typical_rule(table),
+    )

@@ -1,0 +1,79 @@
+"""The observations that bounds on single cells cannot express, with their likelihoods as tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from abm_models import Observations
+from abm_models.observations.noise import Noise
+
+NO_TABLE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Tallies:
+    """Tally i is `forms[i] @ counts`. It lies within its bounds, and has log-likelihood `table[offset + it]`.
+
+    Tallies with the same noise share a table. One whose likelihood is flat has the offset `NO_TABLE`.
+    """
+
+    forms: sparse.csr_array
+    lower: np.ndarray
+    upper: np.ndarray
+    capped: np.ndarray  # whether the upper bound is the sampler's own, not the observation's
+    offset: np.ndarray
+    noises: tuple[Noise, ...]
+    lengths: tuple[int, ...]
+
+    def table(self, parameters: Mapping[str, float]) -> np.ndarray:
+        """All the tables, end to end."""
+        parts = (
+            n.log_likelihood(np.arange(k), parameters) for n, k in zip(self.noises, self.lengths, strict=True)
+        )
+        return np.concatenate([np.zeros(0), *parts])
+
+
+def supports(observations: Observations, settings: Sequence[Mapping[str, float]]) -> np.ndarray:
+    """The least and the greatest true count of each observation under any of the settings: shape (2, n)."""
+    known = {}
+    for noise in {item.noise for item in observations}:
+        lower, upper = zip(*(noise.support(setting) for setting in settings), strict=True)
+        known[noise] = min(lower), max(upper)
+    return np.array([known[item.noise] for item in observations], dtype=float).reshape(-1, 2).T
+
+
+def implied_counts(observations: Observations, parameters: Mapping[str, float]) -> np.ndarray:
+    """A rough true count behind each observation, for setting caps."""
+    noises = [item.noise for item in observations]
+    known = {n: max(n.lower, (n.count or 0) / max(n.settings(parameters)[0], 0.05)) for n in set(noises)}
+    return np.array([known[noise] for noise in noises], dtype=float)
+
+
+def gather_tallies(
+    observations: Observations,
+    counted: sparse.csr_array,
+    support: np.ndarray,
+    most: np.ndarray,
+    cap: np.ndarray,
+    n_cells: int,
+) -> Tallies:
+    """`most` is what each true count can provably reach; `cap` is where a table ends if that is further."""
+    noises = [item.noise for item in observations]
+    flat = np.array(
+        [n.family == "bounds" or (n.family, n.detection) == ("binomial", 1) for n in noises], bool
+    )
+    of_actions = np.diff(counted[:, n_cells:].indptr) > 0
+    in_bounds = flat & ~of_actions & ((np.diff(counted.indptr) == 1) | (support[1] == 0))
+    kept = np.flatnonzero(~in_bounds)
+    reach = np.maximum(np.minimum(support[1], most), support[0])[kept]
+    capped = ~flat[kept] & (reach > cap[kept])
+    upper = np.minimum(np.where(capped, cap[kept], reach), 2**30).astype(np.int64)
+    lengths: dict[Noise, int] = {}
+    for index, top in zip(kept[~flat[kept]], upper[~flat[kept]], strict=True):
+        lengths[noises[index]] = max(lengths.get(noises[index], 0), int(top) + 1)
+    starts = dict(zip(lengths, np.cumsum([0, *lengths.values()]).tolist(), strict=False))
+    offset = np.array([NO_TABLE if flat[index] else starts[noises[index]] for index in kept], dtype=np.int64)
+    lower = support[0, kept].astype(np.int64)
+    return Tallies(counted[kept], lower, upper, capped, offset, tuple(lengths), tuple(lengths.values()))

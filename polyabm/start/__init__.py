@@ -1,6 +1,0 @@
-"""A feasible trajectory to start from: by insertion, then annealed flips, then CP-SAT, under a time limit."""
-
-from polyabm.start.errors import ImpossibleObservations, StartTimeout
-from polyabm.start.search import explain_conflict, find_start
-
-__all__ = ["ImpossibleObservations", "StartTimeout", "explain_conflict", "find_start"]
