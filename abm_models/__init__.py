@@ -1,12 +1,9 @@
 """What a model and an observation are; forward simulation; the ready-made models."""
 
-from abm_models.catalogue.autoregression import Autoregression
-from abm_models.catalogue.cat_mouse import CatMouse
 from abm_models.catalogue.epidemics import SIR, SIS, Static
-from abm_models.catalogue.independent import GammaPoisson, NormalMean
 from abm_models.catalogue.measles import Measles
-from abm_models.catalogue.predator_prey import PredatorPrey
-from abm_models.catalogue.volatility import StochasticVolatility
+from abm_models.catalogue.predation import CatMouse, PredatorPrey
+from abm_models.catalogue.series import Autoregression, GammaPoisson, NormalMean, StochasticVolatility
 from abm_models.language.model import Model
 from abm_models.language.sensors import Sensor
 from abm_models.language.simulation import Trajectory, log_probability, simulate

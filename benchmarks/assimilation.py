@@ -19,7 +19,6 @@ import numpy as np
 import pandas as pd
 
 import pf.filters.problems
-import pf.filters.settings
 import pf.filters.smc
 import polyabm
 from abm_models import InputError, Observations, PredatorPrey, observe, read_observations, simulate
@@ -145,7 +144,7 @@ def softened(observations):
 
 def bootstrap_once(model, observations, steps, n_particles, seed):
     problem = pf.filters.problems.problem_of(model, observations.between(0, steps), steps)
-    settings, last = pf.filters.settings.Settings.of(method="bootstrap", n_particles=n_particles), {}
+    settings, last = pf.filters.problems.Settings.of(method="bootstrap", n_particles=n_particles), {}
     rng, flow = np.random.default_rng(seed), settings.flow(problem, {})
     result = pf.filters.smc.sweep(problem, flow, settings, rng, lambda states, *_: last.update(states=states))
     if result.zero_at is not None:

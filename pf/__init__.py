@@ -1,11 +1,11 @@
 """Particle filters and particle MCMC, after Ju, Heng and Jacob (2021)."""
 
 from pf import distributions
-from pf.filters.filtering import filter
 from pf.filters.replicates import replicate, smooth, surface
-from pf.filters.reproduction import reproduction_numbers
+from pf.filters.run import filter
 from pf.filters.static import static_log_likelihood, static_posterior
 from pf.mcmc.fitting import gibbs, pmmh
+from pf.reproduction import reproduction_numbers
 
 __all__ = [
     "distributions",

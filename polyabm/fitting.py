@@ -11,8 +11,7 @@ from abm_models.support.errors import InputError, one_of
 from pf.filters.flows.survey import SurveyedProblem
 from pf.mcmc.draws import Draws
 from polyabm.results import AgentDraws, Posterior, Record
-from polyabm.results.graph import movement_graph
-from polyabm.results.provenance import model_attributes
+from polyabm.results.record import model_attributes, movement_graph
 from polyabm.sampler.session import Interrupted
 
 _SAMPLERS: dict[str, Any] = {"pmmh": pf.pmmh, "gibbs": pf.gibbs}

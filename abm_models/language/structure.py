@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from abm_models.language.model import Model
+from abm_models.language.model import Model, check_class
 from abm_models.language.sensors import Sensor
-from abm_models.language.slips import check_class
 from abm_models.language.starts import Distribution, Source
 from abm_models.language.states import Agents, StateSpace, flat_states
 from abm_models.support.errors import InputError, ModelError, suggest

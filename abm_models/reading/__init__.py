@@ -1,13 +1,11 @@
 """Tables as people save them.
 
 Data flows from `text` (bytes to text) through `sheets` (rows of cells) and `table` (named columns) to the
-readers: `observations`, `numeric` and `edges`. `cells`, `labels` and `times` give single cells their meaning.
+readers: `observations` (with `layout`) and `numeric`. `cells` and `times` give single cells their meaning.
 """
 
-from abm_models.reading.edges import read_edges
-from abm_models.reading.numeric import read_covariates, read_numbers, read_series
-from abm_models.reading.observations import read_observations
-from abm_models.reading.writing import write_observations, write_table
+from abm_models.reading.numeric import read_covariates, read_edges, read_numbers, read_series
+from abm_models.reading.observations import read_observations, write_observations, write_table
 
 __all__ = [
     "read_covariates",

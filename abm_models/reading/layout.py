@@ -11,17 +11,17 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
 
-from abm_models.reading.cells import BadCell, is_missing, looks_numeric, readings
-from abm_models.reading.labels import Labels
+from abm_models.reading.cells import BadCell, Labels, is_missing, looks_numeric, readings
 from abm_models.reading.table import ANNOTATIONS, TOTALS, Column, Table, show
 from abm_models.reading.text import fold
-from abm_models.reading.times import time_columns
+from abm_models.reading.times import date_readings, time_columns
 from abm_models.support.errors import suggest
 
 SETTINGS = ("detection", "noise", "dispersion", "background", "at_least", "at_most")
 _COLUMNS_OF_TIMES = "if each column is a time, give the option start, or map them to 'time=0', 'time=1'..."
 # For each axis (a coordinate, or `action`) that is not summed over, the positions of the labels counted.
 Selection = dict[str, tuple[int, ...] | None]
+_NAMED = re.compile(r"(?:time|date) ?= ?(.+)", re.IGNORECASE)
 
 
 @dataclass
@@ -188,3 +188,39 @@ def _least_reading(cell: Any) -> float:
     if isinstance(cell, str):
         return min(readings(cell.rstrip("% ")).values(), default=-1) / (100 if cell.endswith("%") else 1)
     return cell if looks_numeric(cell) else -1
+
+
+def _time_of(column: Column, start: Any) -> str | None:
+    """The time that heads a column. A bare number may be a label, such as an x, unless `start` is given."""
+    if match := _NAMED.fullmatch(column.name):
+        return match[1]
+    if start is None and (looks_numeric(column.name) or not date_readings(column.name)):
+        return None
+    # A mistyped date must be refused as one, and not left out as an unknown column.
+    return column.name if column.name[:1].isdigit() or date_readings(column.name) else None
+
+
+def one_row_per_visit(table: Table, start: Any) -> Table:
+    """The table with columns `time` and `count`, if its headings are times; otherwise the table itself."""
+    visits = {column: time for column in table.columns if (time := _time_of(column, start))}
+    if not visits or table.find("time", "date", "count"):
+        return table
+    others = [column for column in table.columns if column not in visits]
+    kept = table.data_rows(others[0] if others else None)
+    for column in visits:
+        table.refuse_merged(column)
+    counts = [cell for column in visits for cell in table.read(column, lambda cell: cell, kept)]
+    rows = kept * len(visits)
+    return Table(
+        table.name,
+        [
+            Column("a column's heading", "time", 0, [time for time in visits.values() for _ in kept]),
+            Column("a count", "count", 0, counts),
+            *(Column(c.title, c.name, c.position, [c.cells[row] for row in rows]) for c in others),
+        ],
+        [table.row_numbers[row] for row in rows],
+        [table.row_lengths[row] for row in rows],
+        table.empty_rows,
+        table.numbers,
+        table.guessed_encoding,
+    )

@@ -1,4 +1,4 @@
-"""A table of counts, read into observations of a model."""
+"""A table of counts, read into observations of a model, and written so that it reads back."""
 
 import re
 import warnings
@@ -6,22 +6,24 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
+import pandas as pd
+
 from abm_models.language.model import Model
 from abm_models.language.structure import every_agent, state_space, structure_of
 from abm_models.observations.noise import check_setting
 from abm_models.observations.observations import Observation, Observations
-from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing
-from abm_models.reading.labels import Labels
-from abm_models.reading.layout import SETTINGS, Layout, Selection
+from abm_models.reading.cells import BadCell, Cell, Labels, Numbers, is_missing
+from abm_models.reading.layout import SETTINGS, Layout, Selection, one_row_per_visit
 from abm_models.reading.table import Renames, Table, read_table
 from abm_models.reading.text import fold
 from abm_models.reading.times import read_times
-from abm_models.reading.visits import one_row_per_visit
 from abm_models.support.errors import InputError, suggest, whole_number
+from abm_models.support.files import PathLike, atomic_path
 from abm_models.support.parameters import field_names
 
 _PARAMETER = re.compile(r"[^\W\d]\w*(\[\d+\])?")
 _BOUND = re.compile(r"(>=|≥|>|<=|≤|<) ?(.+)")
+_DEFAULTS = {"action": "", "detection": 1.0, "noise": "binomial", "dispersion": "", "background": 0.0}
 
 
 def read_observations(
@@ -216,3 +218,50 @@ def _setting(name: str, numbers: Numbers, fields: list[str], cell: Cell) -> Any:
     except InputError:
         wanted = "between 0 and 1" if name == "detection" else "above 0"
         raise BadCell(f"but it must be {wanted}, or the name of a parameter") from None
+
+
+def _as_text(cell: Any) -> Any:
+    """Text that a spreadsheet would take for a formula gets the apostrophe that marks it as text."""
+    formula = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
+    return "'" + cell if formula and not re.fullmatch(r"-\d+", cell) else cell
+
+
+def write_table(frame: pd.DataFrame, path: PathLike) -> None:
+    """Save a frame, without its index, as UTF-8 CSV. The file appears whole or not at all."""
+    safe = frame.rename(columns=_as_text)
+    for position, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(position, frame.iloc[:, position].astype(object).map(_as_text))
+    text = safe.to_csv(index=False, lineterminator="\n")
+    with atomic_path(path) as temporary:
+        # Excel takes a file for UTF-8 only if it has a byte-order mark.
+        temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def write_observations(observations: Observations, path: PathLike) -> None:
+    """Save observations as a CSV table that `read_observations` reads back."""
+    write_table(observation_table(observations), path)
+
+
+def observation_table(observations: Observations) -> pd.DataFrame:
+    """The table that stands for these observations, without the columns that say nothing."""
+    frame = observations.to_frame()[["time", *observations.space.names, "action"]]
+    for index, item in enumerate(observations):
+        if item.weights is not None or item.noise.function is not None:
+            raise InputError(f"{observations.source(index)}: a table cannot hold weights or a function")
+    noises = [item.noise for item in observations]
+    frame = frame.assign(
+        count=[_count_text(item) for item in observations],
+        detection=[noise.detection for noise in noises],
+        noise=["binomial" if noise.count is None else noise.family for noise in noises],
+        dispersion=[noise.dispersion if noise.family == "negative_binomial" else "" for noise in noises],
+        background=[noise.background for noise in noises],
+    )
+    return frame.drop(columns=[name for name, value in _DEFAULTS.items() if (frame[name] == value).all()])
+
+
+def _count_text(item: Observation) -> str:
+    noise = item.noise
+    if noise.count is not None:
+        return str(noise.count)
+    return f">={noise.lower}" if noise.upper == float("inf") else f"{noise.lower}..{noise.upper}"

@@ -18,7 +18,7 @@ from abm_models.support.errors import InputError, ModelError
 from metamodel.search.history import BY_FUNCTION
 from metamodel.search.space import Space
 from pf.filters import problems
-from pf.filters.settings import Settings
+from pf.filters.problems import Settings
 from pf.filters.smc import sweep
 
 Parameters = dict[str, float]

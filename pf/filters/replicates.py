@@ -7,27 +7,148 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp
 
+from abm_models.support import pages
 from abm_models.support.errors import InputError, whole_number
 from abm_models.support.limits import check_limit
+from abm_models.support.pages import colour, new_figure, plot_label
 from abm_models.support.parallel import Seed, count_jobs, progress_bar, run_tasks, seed_sequence
-from pf.filters.choice import choose
-from pf.filters.failure import explain_zero
 from pf.filters.flows.base import Problem
 from pf.filters.particles import Genealogy, each
-from pf.filters.pooled import Replicates, Smoothing, Surface
-from pf.filters.problems import at_values, problem_of
+from pf.filters.pilots import Failure, choose, explain_zero, explained, variance_of
+from pf.filters.problems import Settings, at_values, problem_of
 from pf.filters.run import smoothed_means
-from pf.filters.settings import Settings
 from pf.filters.smc import sweep
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_TASKS = 32  # runs are batched, so that a worker builds the backward filter once for several
+
+
+def _log_mean(log_likelihoods: np.ndarray) -> Any:
+    return logsumexp(log_likelihoods, axis=-1) - math.log(log_likelihoods.shape[-1])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replicates:
+    """Independent runs of one filter. `increments` is (run, time). `failure` is set if all are zero."""
+
+    increments: np.ndarray
+    method: str
+    reason: str
+    n_particles: int
+    failure: Failure | None
+
+    @property
+    def log_likelihoods(self) -> np.ndarray:
+        """Each run's estimate."""
+        return self.increments.sum(axis=1)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log of the mean likelihood. The mean of the logs would be too low, by half their variance."""
+        return float(_log_mean(self.log_likelihoods))
+
+    @property
+    def standard_error(self) -> float:
+        """Of `log_likelihood`, by the delta method. It is too small if `variance` is well above 1."""
+        if self.failure is not None or len(self.increments) < 2:
+            return math.nan
+        return float(
+            np.exp(self.log_likelihoods - self.log_likelihood).std(ddof=1) / len(self.increments) ** 0.5
+        )
+
+    @property
+    def variance(self) -> float:
+        """Of one run's log-likelihood; infinite if any run's estimate is zero."""
+        return variance_of(self.log_likelihoods)
+
+    def facts(self) -> list[tuple[str, Any]]:
+        """The names and values that printing it shows."""
+        facts = [
+            ("log-likelihood", f"{self.log_likelihood:.3f} (standard error {self.standard_error:.2g})"),
+            ("variance of one run", f"{self.variance:.3g}"),
+            ("method", explained(self.method, self.reason)),
+            ("runs", f"{len(self.increments):,} of {self.n_particles:,} particles"),
+        ]
+        if self.failure is not None:
+            return [*facts, (self.failure.kind, self.failure.message)]
+        if self.variance > 4:
+            facts.append(
+                ("caution", "the runs differ too much to trust the standard error; use more particles")
+            )
+        return facts
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name}: {value}" for name, value in self.facts())
+
+    def _repr_html_(self) -> str:
+        return pages.fragment([pages.facts(self.facts())])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Smoothing(Replicates):
+    """Replicates, with the smoothed `mean` state and its Monte Carlo `error`, as in `Run.smoothed`."""
+
+    mean: Any
+    error: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """Log-likelihoods on a grid. `estimates` has an axis for each parameter, then one for the repeats."""
+
+    grid: dict[str, np.ndarray]
+    estimates: np.ndarray = field(repr=False)
+    method: str
+
+    @property
+    def log_likelihood(self) -> np.ndarray:
+        """The log of the mean likelihood at each point."""
+        return _log_mean(self.estimates)
+
+    @property
+    def best(self) -> dict[str, float]:
+        """The point with the highest estimate."""
+        if not np.isfinite(self.estimates).any():
+            raise InputError("the estimate is zero at every point; run pf.filter at one to see why")
+        index = np.unravel_index(np.argmax(self.log_likelihood), self.estimates.shape[:-1])
+        return {name: float(values[i]) for (name, values), i in zip(self.grid.items(), index, strict=True)}
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each point."""
+        frame = pd.DataFrame(itertools.product(*self.grid.values()), columns=list(self.grid))
+        return frame.assign(log_likelihood=self.log_likelihood.ravel())
+
+    def plot(self, depth: float = 25.0) -> "Figure":
+        """A curve or a map, down to `depth` below the peak. Further parameters are maximised over."""
+        names, grids = list(self.grid), list(self.grid.values())
+        figure, axes = new_figure(size=(5.5, 4.0))
+        axis, profile = axes[0, 0], self.log_likelihood.max(axis=tuple(range(2, len(names))))
+        finite = profile[np.isfinite(profile)]
+        relative = profile - (finite.max() if len(finite) else 0)
+        axis.set_xlabel(plot_label(names[0]))
+        if len(names) == 1:
+            axis.plot(grids[0], np.where(relative >= -depth, relative, np.nan), ".-", color=colour(0))
+            axis.set_ylabel("log-likelihood less its maximum")
+            return figure
+        image = axis.pcolormesh(grids[0], grids[1], np.maximum(relative, -depth).T, shading="nearest")
+        figure.colorbar(image, ax=axis, label="log-likelihood less its maximum", extend="min")
+        best = np.unravel_index(np.argmax(profile), profile.shape)
+        axis.plot(grids[0][best[0]], grids[1][best[1]], "o", color=colour(1))
+        axis.set_ylabel(plot_label(names[1]))
+        return figure
+
+    def _repr_html_(self) -> str:
+        return pages.fragment([pages.picture(self.plot(), "The log-likelihood over the grid")])
 
 
 def _run_batch(

@@ -1,4 +1,4 @@
-"""The result of one filter run."""
+"""`pf.filter`: one run of a particle filter, its result and its figure."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,17 +12,20 @@ from abm_models.catalogue.epidemics import Epidemic
 from abm_models.support import pages
 from abm_models.support.errors import InputError, ModelError, whole_number
 from abm_models.support.limits import check_limit
+from abm_models.support.pages import colour, new_figure, plot_label
 from abm_models.support.parallel import Seed, seed_sequence
-from pf.filters import plots
-from pf.filters.choice import explained
-from pf.filters.failure import Failure, explain_zero
 from pf.filters.flows.base import Problem
+from pf.filters.flows.epidemic import EpidemicProblem
+from pf.filters.flows.survey import SurveyedProblem
 from pf.filters.particles import Genealogy, each, take
-from pf.filters.settings import Settings
+from pf.filters.pilots import Failure, choose, explain_zero, explained
+from pf.filters.problems import Settings, problem_of
 from pf.filters.smc import Sweep, Watcher, sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_AGENTS = 400  # rows of the map of infections
 
 
 def _stack_times(values: list[Any]) -> Any:
@@ -144,7 +147,7 @@ class Run:
 
     def plot(self) -> "Figure":
         """The increments and sample sizes and, for a `Model`, its smoothed populations and infections."""
-        return plots.plot_run(self, self._problem)
+        return _plot_run(self, self._problem)
 
     def facts(self) -> list[tuple[str, Any]]:
         """The names and values that printing it shows."""
@@ -174,3 +177,98 @@ def smoothed_means(problem: Problem, genealogy: Genealogy, weights: np.ndarray) 
         kept = np.flatnonzero(inherited)
         means.append(problem.mean(take(states, kept), inherited[kept]))
     return _stack_times(means)
+
+
+def filter(
+    model: Any,
+    observations: Any,
+    method: str = "auto",
+    n_particles: int = 512,
+    seed: Seed = None,
+    *,
+    steps: int | None = None,
+    parameters: Mapping[str, float] | None = None,
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    backward: str = "auto",
+    clusters: int | None = None,
+    max_tries: int | None = None,
+) -> Run:
+    """Estimate the likelihood, without bias, and the hidden states.
+
+    A `Model` takes `Observations`. A `Simulator` takes a list, array or table with an entry for each time
+    from 0, or a dict by time; None or NaN is a gap. The run ends at the last observation, or after `steps`
+    steps.
+
+    - `method`: `"bootstrap"` or `"alive"` for any model; `"auxiliary"` or `"controlled"` for SIS and SIR;
+      `"auto"` chooses by pilot runs.
+    - `parameters`: values that replace the model's, or that the observations name (`detection="rho"`).
+    - `resampling`: `"systematic"`, `"stratified"` or `"multinomial"`, whenever the effective sample size is
+      below `ess_threshold` × `n_particles`. The alive filter always draws its parents independently.
+    - `backward`: the controlled filter's guide. The paper's are `"exact"`, `"translated-poisson"` and
+      `"clustered"`, the last with `clusters` (2 by default) groups of similar agents. `"auto"` is
+      `"weighted"`, which also allows for who is likely to be infected at each count.
+    - `max_tries`: the alive filter's cap at each time, by default 1,000 × `n_particles`.
+
+    A zero estimate is a result: `log_likelihood` is minus infinity, and `failure` says when and why.
+    """
+    settings = Settings.of(
+        method=method,
+        n_particles=n_particles,
+        resampling=resampling,
+        ess_threshold=ess_threshold,
+        backward=backward,
+        clusters=clusters,
+        max_tries=max_tries,
+    )
+    problem, values = problem_of(model, observations, steps), parameters or {}
+    settings.check(problem)
+    for_run, for_pilots = seed_sequence(seed).spawn(2)
+    settings, reason = choose(problem, settings, values, np.random.default_rng(for_pilots))
+    return Run(problem, settings, values, for_run, reason)
+
+
+def _draw_populations(axis: Any, smoothed: Any, problem: SurveyedProblem) -> None:
+    space = problem.space
+    totals = problem.population(smoothed.values).reshape(problem.n_times, -1)
+    for index, name in enumerate(space.labels[space.kind][:8] if space.kind else ["agents"]):
+        axis.plot(totals[:, index], color=colour(index), label=plot_label(name))
+    if isinstance(problem, EpidemicProblem):
+        for row, status in enumerate(problem.totalled):
+            item = problem.observations[row]
+            if status >= 0 and item.noise.count is not None:
+                axis.plot(item.time, item.noise.count, ".", color=colour(status), markersize=4)
+    axis.set_ylabel("smoothed mean\n(dots: reports)")
+    axis.legend(fontsize=8, frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+
+
+def _draw_infections(axis: Any, smoothed: Any) -> None:
+    chances = smoothed.sel(status="infected").values.T
+    ranked = chances[np.argsort(chances.mean(axis=1))]
+    bands = np.array([band.mean(axis=0) for band in np.array_split(ranked, min(len(ranked), _MOST_AGENTS))])
+    extent = (-0.5, chances.shape[1] - 0.5, 0, len(chances))
+    image = axis.imshow(bands, aspect="auto", origin="lower", vmin=0, vmax=1, cmap="Reds", extent=extent)
+    axis.figure.colorbar(image, ax=axis, label="chance of infection")
+    axis.set_ylabel("agents, by\ntime infected")
+
+
+def _plot_run(run: Run, problem: Problem) -> "Figure":
+    with_states = isinstance(problem, SurveyedProblem) and run.failure is None
+    with_agents = with_states and isinstance(problem.model, Epidemic)
+    rows = 2 + with_states + with_agents
+    figure, grid = new_figure(rows, 1, (7.0, 1.7 * rows + 0.4), sharex=True)
+    axes, times = list(grid[:, 0]), np.arange(problem.n_times)
+    if with_states and isinstance(problem, SurveyedProblem):
+        smoothed = run.smoothed()
+        _draw_populations(axes[0], smoothed, problem)
+        if with_agents:
+            _draw_infections(axes[1], smoothed)
+    shown = problem.observed & np.isfinite(run.increments) & (run.ess > 0)
+    axes[-2].plot(times[shown], run.increments[shown], ".-", color=colour(0), linewidth=0.8, markersize=4)
+    axes[-2].set_ylabel("log-likelihood\nincrement")
+    axes[-1].plot(times, run.ess, color=colour(0))
+    axes[-1].set(xlabel="time", ylabel="effective\nsample size", ylim=(0, 1.05 * run.n_particles))
+    if run.failure is not None:
+        axes[-1].axvline(run.failure.time, color=colour(1))
+    figure.suptitle(f"{run.method} filter: log-likelihood {run.log_likelihood:.2f}", fontsize=10)
+    return figure

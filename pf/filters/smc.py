@@ -9,7 +9,7 @@ import numpy as np
 
 from pf.filters.flows.base import Flow, Problem, Randomness
 from pf.filters.particles import each, take
-from pf.filters.settings import Settings
+from pf.filters.problems import Settings
 from pf.kernels.stream import new_stream
 from pf.kernels.weights import MULTINOMIAL, SCHEMES, resample, reweigh
 

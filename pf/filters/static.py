@@ -9,11 +9,10 @@ from abm_models.support.errors import InputError, one_of, whole_number
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, seed_sequence
 from pf.distributions import log_translated_poisson
-from pf.filters.failure import explain_zero
 from pf.filters.flows.base import Problem
 from pf.filters.flows.epidemic import EpidemicProblem, rates_of
-from pf.filters.problems import at_values, problem_of
-from pf.filters.settings import Settings
+from pf.filters.pilots import explain_zero
+from pf.filters.problems import Settings, at_values, problem_of
 from pf.filters.smc import sweep
 
 # With one time, the auxiliary filter is exact and the bootstrap filter is plain Monte Carlo.

@@ -12,8 +12,7 @@ from pf.filters import static
 from pf.filters.flows.epidemic import EpidemicProblem
 from pf.filters.flows.simulated import SimulatorProblem
 from pf.filters.particles import arrays_of
-from pf.filters.problems import problem_of
-from pf.filters.settings import Settings
+from pf.filters.problems import Settings, problem_of
 from pf.mcmc.draws import Draws
 from pf.mcmc.samplers import Approximate, Augmented, Marginal, Sampler
 from pf.mcmc.session import Session, plan_for

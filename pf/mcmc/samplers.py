@@ -12,14 +12,12 @@ import numpy as np
 from abm_models.support.errors import InputError, LimitError
 from abm_models.support.limits import get_limit
 from pf.filters import static
-from pf.filters.choice import AS_ASKED, choose, log_likelihoods
-from pf.filters.failure import explain_zero
 from pf.filters.flows.base import Problem
 from pf.filters.flows.epidemic import EpidemicProblem, rates_of
 from pf.filters.flows.survey import SurveyedProblem
 from pf.filters.particles import Genealogy, arrays_of, take
-from pf.filters.problems import at_values
-from pf.filters.settings import Settings
+from pf.filters.pilots import AS_ASKED, choose, explain_zero, log_likelihoods
+from pf.filters.problems import Settings, at_values
 from pf.filters.smc import sweep
 from pf.kernels import gibbs
 from pf.kernels.stream import new_stream

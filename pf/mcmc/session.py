@@ -10,8 +10,8 @@ from abm_models.support.errors import whole_number
 from abm_models.support.files import PathLike, check_writable
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, count_jobs, progress_bar, seed_sequence
-from pf.filters.choice import AS_ASKED
 from pf.filters.flows.survey import SurveyedProblem
+from pf.filters.pilots import AS_ASKED
 from pf.mcmc import checkpoint as checkpoints
 from pf.mcmc.draws import Draws, count_draws, gather
 from pf.mcmc.fingerprints import digest, fingerprints

@@ -21,7 +21,7 @@ from polyabm.assimilation.particles import Particles
 from polyabm.assimilation.settings import Settings
 from polyabm.assimilation.state import State
 from polyabm.results import load
-from polyabm.results.provenance import differences, model_attributes
+from polyabm.results.record import differences, model_attributes
 from polyabm.sampler.target import Layout
 
 _FORMAT = ArchiveFormat("polyabm assimilation", 1, "file that Assimilation.save wrote", "use an earlier copy")

@@ -12,7 +12,7 @@ from scipy import sparse
 from abm_models import InputError
 from polyabm.constrained.declaration import Declaration, Linear
 from polyabm.polyhedron import Inconsistent, find_mixed_basis
-from polyabm.polyhedron.reals import clean_product
+from polyabm.polyhedron.basis import clean_product
 
 _PROPAGATIONS = 20
 _ROUNDING = 1e-9

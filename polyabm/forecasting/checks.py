@@ -19,7 +19,7 @@ from polyabm.forecasting.counts import TrueCounts
 from polyabm.forecasting.ensemble import caveats, matching_agents, spread, values_at
 from polyabm.forecasting.outcome import PredictiveCheck
 from polyabm.results import Posterior
-from polyabm.results.tables import central_interval
+from polyabm.results.reading import central_interval
 
 
 def _with_values(noise: Noise, values: Mapping[str, np.ndarray]) -> Noise:

@@ -21,8 +21,8 @@ from abm_models.support.limits import check_limit
 from abm_models.support.parallel import progress_bar, run_tasks
 from abm_models.support.parameters import has_parameter, with_parameters
 from polyabm.results import Posterior, reading
-from polyabm.results.provenance import differences
 from polyabm.results.reading import AgentView
+from polyabm.results.record import differences
 
 _BATCH_CELLS = 1 << 19  # draws × states that are simulated at once
 _MOST_MODELS = 50  # in a batch whose draws each need their own copy of the model

@@ -16,8 +16,8 @@ from abm_models.support.parallel import Seed, seed_sequence
 from abm_models.support.parameters import get_parameter
 from polyabm.forecasting.ensemble import Paths, Request, caveats, matching_agents, run_forward, spread
 from polyabm.results import AgentDraws, Posterior, Record, reading
-from polyabm.results.provenance import model_attributes
 from polyabm.results.reading import AgentView
+from polyabm.results.record import model_attributes
 
 Change = float | Callable[[float], float]
 

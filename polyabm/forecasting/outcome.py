@@ -10,7 +10,7 @@ import pandas as pd
 
 from abm_models.support import pages
 from abm_models.support.files import PathLike
-from polyabm.results.tables import central_interval
+from polyabm.results.reading import central_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,9 +1,8 @@
 """Distributions on the points of a polyhedron, and a sparse basis for them. Nothing here knows agents."""
 
-from polyabm.polyhedron.basis import Basis, find_basis
+from polyabm.polyhedron.basis import Basis, MixedBasis, find_basis, find_mixed_basis
 from polyabm.polyhedron.markowitz import Inconsistent
 from polyabm.polyhedron.polyhedron import NO_TABLE, Curves, Lookup, Polyhedron, Scores
-from polyabm.polyhedron.reals import MixedBasis, find_mixed_basis
 
 __all__ = [
     "NO_TABLE",

@@ -11,10 +11,9 @@ import xarray as xr
 from abm_models.runtime.convergence import Verdict
 from abm_models.support.files import PathLike
 from polyabm.results import reading
+from polyabm.results.reading import population_bands, trajectory_table
 from polyabm.results.record import Record
-from polyabm.results.storage import read_tree, write_tree
-from polyabm.results.tables import population_bands, trajectory_table
-from polyabm.results.tree import build_tree
+from polyabm.results.tree import build_tree, read_tree, write_tree
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,16 +1,27 @@
-"""The plain record that a sampler fills in, and from which a `Posterior` is built.
+"""The plain record that a sampler fills in, with what it keeps of the model for reports and forecasts.
 
 States are numbered in C order over the coordinates: the last coordinate varies fastest.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from abm_models.language.model import Model
+from abm_models.language.states import StateSpace
+from abm_models.language.structure import state_space, structure_of
 from abm_models.runtime.convergence import Targets
+from abm_models.support.parameters import field_names
+
+PATH_PROBE = "path_probe"  # a statistic that only shows whether earlier times mix; it estimates nothing
+PREFIX = "model."  # of the attributes that hold the model's numbers
+_LONGEST_VECTOR = 20
+_MOST_NODES = 500  # more cannot be told apart in a picture
+_MOST_EDGES_PER_NODE = 8
 
 
 @dataclass(frozen=True)
@@ -73,3 +84,53 @@ class Record:
     notes: Sequence[str] = ()  # sentences that are only shown
     interrupted: bool = False  # shown beside the verdict, which judges the draws that there are
     targets: Targets = field(default_factory=Targets)
+    # A row for each move that ran, under its name: `time_share` and `change_share`, from 0 to 1 or NaN where
+    # one does not apply, and the `reason` that it was chosen.
+    moves: pd.DataFrame | None = None
+
+
+def model_attributes(model: Any, unknown: Collection[str] = ()) -> dict[str, Any]:
+    """For `Record.attributes`: the model's name, and its numbers apart from the `unknown` parameters."""
+    numbers: dict[str, Any] = {}
+    for name in field_names(model):
+        value = getattr(model, name)
+        listed = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
+        if listed and len(value) <= _LONGEST_VECTOR:
+            numbers |= {f"{name}[{entry}]": number for entry, number in enumerate(value)}
+        else:
+            numbers[name] = value
+    known = {PREFIX + name: v for name, v in numbers.items() if isinstance(v, Real) and name not in unknown}
+    return {"model": type(model).__name__, **known}
+
+
+def differences(attributes: Mapping[Any, Any], model: Any) -> list[str]:
+    """In words, each way in which `model` differs from the one that the attributes record."""
+    return [
+        f"{key.removeprefix(PREFIX)} is {value}, not {attributes[key]}"
+        for key, value in model_attributes(model).items()
+        if attributes.get(key, value) != value
+    ]
+
+
+def place_coordinates(space: StateSpace) -> tuple[str, ...]:
+    """The coordinates that a map spreads agents over: a grid's two, or else the longest but the kind."""
+    others = [name for name in space.names if name != space.kind]
+    if "x" in others and "y" in others:
+        return "y", "x"
+    if len(others) == 2 and all(space.labels[name].dtype.kind != "U" for name in others):
+        return tuple(others)
+    return (max(others, key=lambda name: len(space.labels[name])),) if others else ()
+
+
+def movement_graph(model: Model) -> tuple[str, np.ndarray] | None:
+    """The value for `AgentDraws.graph`: `None` on a grid or a line, or if the graph is too big to draw."""
+    space = state_space(model)
+    places = place_coordinates(space)
+    if len(places) != 1 or (n_nodes := len(space.labels[places[0]])) > _MOST_NODES:
+        return None
+    children, nodes = structure_of(model).children, space.agents().codes[places[0]]
+    parents = np.nonzero(children >= 0)[0]
+    edges = np.unique(np.sort([nodes[parents], nodes[children[children >= 0]]], axis=0).T, axis=0)
+    edges = edges[edges[:, 0] != edges[:, 1]]
+    in_line = np.isin(edges[:, 1] - edges[:, 0], (1, n_nodes - 1)).all()
+    return None if in_line or len(edges) > _MOST_EDGES_PER_NODE * n_nodes else (places[0], edges)

@@ -1,4 +1,4 @@
-"""From a sampler's `Record` to the labelled tree that `Posterior.data` holds and the file stores.
+"""From a sampler's `Record` to the labelled tree that `Posterior.data` holds and its netCDF-4 file.
 
 docs/formats.md describes the tree. Every name that came from a user is kept in a `label` attribute, since the
 variable's own name may have had to change.
@@ -6,8 +6,11 @@ variable's own name may have had to change.
 
 import json
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from importlib import metadata
+from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,9 +18,10 @@ import pandas as pd
 import xarray as xr
 
 from abm_models.support.errors import InputError
-from polyabm.results.names import Namer, attribute, label_array, text
+from abm_models.support.files import PathLike, atomic_path, too_new, unreadable
 from polyabm.results.record import AgentDraws, Record, SparseTrajectories
 
+_LONGEST_NAME = 200  # bytes; netCDF allows 256
 FORMAT = "polyabm posterior"
 FORMAT_VERSION = 1
 SAMPLE = ("chain", "draw")
@@ -37,6 +41,49 @@ OWN_ATTRIBUTES = (
     "warnings",
     "notes",
 )
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_CHUNK = 1 << 18  # values in a compressed chunk
+
+
+def text(value: object) -> str:
+    """`value` as text that HDF5 can store: valid UTF-8 with no NUL."""
+    return str(value).encode("utf-8", "replace").decode().replace("\0", "?")
+
+
+class Namer:
+    """Hands out distinct legal names, changing a name only where it must."""
+
+    def __init__(self, reserved: Iterable[str] = ()) -> None:
+        self._taken = set(reserved)
+
+    def __call__(self, wanted: object) -> str:
+        name = re.sub(r"[/\x00-\x1f\x7f]", "_", text(wanted)).strip()
+        name = name.encode()[:_LONGEST_NAME].decode(errors="ignore").rstrip()
+        if not name or (name[0].isascii() and not name[0].isalnum()):
+            name = "x" + name  # netCDF keeps a leading underscore for itself, and bars other symbols there
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+
+def label_array(labels: Iterable[Any]) -> np.ndarray:
+    """Labels as numbers if they all are, and otherwise as text."""
+    if isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind in "biuf":
+        return labels
+    values = list(labels)
+    if all(isinstance(value, Real | np.bool_) for value in values):
+        numbers = np.array(values)
+        if numbers.dtype.kind in "biuf":
+            return numbers
+    return np.array([text(value) for value in values], dtype=str)
+
+
+def attribute(value: Any) -> int | float | str:
+    """A setting as a number where netCDF has one that holds it, and otherwise as text."""
+    if isinstance(value, Integral | np.bool_):
+        return int(value) if abs(int(value)) < 2**63 else str(value)
+    return float(value) if isinstance(value, Real) else text(value)
 
 
 def _checked(name: str, values: Any, shape: tuple[int, ...], more: bool = False) -> np.ndarray:
@@ -210,3 +257,87 @@ def build_tree(record: Record) -> xr.DataTree:
     if record.observations is not None:
         nodes["observed_data"] = _observed(record.observations)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=_attributes(record)), **nodes})
+
+
+def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Whole trailing axes, as far as they fit in a chunk, so that one draw can be read cheaply."""
+    sizes: list[int] = []
+    for size in reversed(shape):
+        sizes.insert(0, max(min(size, _CHUNK // math.prod(sizes)), 1))
+    return tuple(sizes)
+
+
+def _encoding(node: xr.DataTree) -> dict[Any, dict[str, Any]]:
+    return {
+        name: {
+            "zlib": True,
+            "complevel": 3,
+            "shuffle": True,
+            "fletcher32": True,
+            "chunksizes": _chunks(v.shape),
+        }
+        for name, v in node.variables.items()
+        if v.ndim and v.size and v.dtype.kind in "biuf"
+    }
+
+
+def write_tree(tree: xr.DataTree, path: PathLike) -> Path:
+    """Write the file in one step: whatever was at `path` stays until the new file is complete."""
+    encoding = {node.path: _encoding(node) for node in tree.subtree}
+    with atomic_path(path) as temporary:
+        # Through memory, because HDF5 cannot recover from a full disk, and may crash the process.
+        temporary.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
+    return Path(path).expanduser()
+
+
+def _check_signature(path: Path) -> None:
+    try:
+        with open(path, "rb") as file:
+            start = file.read(len(_HDF5_SIGNATURE))
+    except OSError as error:
+        raise unreadable(path, error) from None
+    if not _HDF5_SIGNATURE.startswith(start):
+        raise _foreign(path)
+
+
+def _foreign(path: Path) -> InputError:
+    return InputError(
+        f"{path} is not a polyabm posterior; give a file that Posterior.save or a command wrote"
+    )
+
+
+def _check_format(tree: xr.DataTree, path: Path) -> None:
+    version = tree.attrs.get("format_version")
+    if str(tree.attrs.get("format")) != FORMAT or not isinstance(version, Integral):
+        raise _foreign(path)
+    if int(version) > FORMAT_VERSION:
+        raise too_new(path, int(version))
+    missing = [name for name in OWN_ATTRIBUTES if name not in tree.attrs]
+    missing += [name for name in ("posterior", "sample_stats") if name not in tree.children]
+    missing = missing or [dim for dim in SAMPLE if not tree["posterior"].sizes.get(dim)]
+    if missing:
+        raise InputError(f"{path} is incomplete: it has no {missing[0]!r}; use the file as it was saved")
+
+
+def read_tree(path: PathLike) -> xr.DataTree:
+    """The whole file in memory, with the file closed again."""
+    source = Path(path).expanduser()
+    _check_signature(source)
+    try:
+        # An open file, and not its name, so that nothing is cached or locked once this returns.
+        with (
+            open(source, "rb") as file,
+            xr.open_datatree(file, engine="h5netcdf", decode_times=False, phony_dims="access") as tree,
+        ):
+            _check_format(tree, source)
+            tree.load()
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError, TypeError, AttributeError) as error:
+        raise InputError(f"{source} is truncated or damaged; copy it again, or repeat the run") from error
+    for node in tree.subtree:
+        node.set_close(None)
+        node.encoding = {}
+        for variable in node.variables.values():
+            variable.encoding = {}
+    return tree

@@ -9,10 +9,11 @@ from scipy import sparse
 from abm_models import InputError, Observation, Observations, Trajectory
 from abm_models.language.states import StateSpace
 from abm_models.support.jit import kernel
+from polyabm.results.record import PATH_PROBE
 from polyabm.sampler.target import Problem
 
 Statistic = Callable[[Trajectory], float] | Mapping[str, Any]
-PATH_PROBE, _MOST_PROBES = "path_probe", 4
+_MOST_PROBES = 4
 
 
 def nested_squares(space: StateSpace) -> dict[str, dict[str, Any]]:

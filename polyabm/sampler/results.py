@@ -8,10 +8,8 @@ from scipy.sparse.linalg import lsmr
 
 from abm_models.runtime.convergence import Targets
 from polyabm.results import AgentDraws, Posterior, Record, SparseTrajectories
-from polyabm.results.graph import movement_graph
-from polyabm.results.provenance import model_attributes
+from polyabm.results.record import PATH_PROBE, model_attributes, movement_graph
 from polyabm.sampler.engine import Engine
-from polyabm.sampler.quantities import PATH_PROBE
 from polyabm.sampler.run import Run
 from polyabm.sampler.segment import Segment
 

@@ -9,8 +9,7 @@ from abm_models import Fixed, Model, Network, OneOf, Poisson, Sensor
 from abm_models.language.simulation import advance
 from abm_models.language.structure import source_of, structure_of
 from polyabm.results import AgentDraws, Posterior, Record, SparseTrajectories
-from polyabm.results.graph import movement_graph
-from polyabm.results.provenance import model_attributes
+from polyabm.results.record import model_attributes, movement_graph
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from abm_models.catalogue.contacts import adjacency
-from abm_models.catalogue.epidemics import Epidemic, Rates
+from abm_models.catalogue.epidemics import Epidemic, Rates, adjacency
 from abm_models.support.errors import ModelError
 from abm_models.support.limits import check_limit
 from pf.distributions import as_probabilities

@@ -8,7 +8,7 @@ from abm_models.reading import write_table
 from abm_models.support.errors import InputError
 from metamodel.inference.sampling import METHODS
 from metamodel.search.space import SCALES
-from pf.filters.settings import METHODS as FILTERS
+from pf.filters.problems import METHODS as FILTERS
 from polyabm.cli import options
 
 _PASSED_ON = ("n_points", "max_points", "n_particles", "method", "sampling", "block_size", "n_data_sets")

@@ -13,8 +13,8 @@ from abm_models.support import pages
 from abm_models.support.errors import InputError
 from abm_models.support.parameters import field_names, split_name
 from pf.filters.flows.backward import BACKWARD_FILTERS
+from pf.filters.problems import METHODS
 from pf.filters.run import Run
-from pf.filters.settings import METHODS
 from pf.kernels.weights import SCHEMES
 from polyabm.cli import options
 

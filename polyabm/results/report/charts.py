@@ -8,9 +8,8 @@ import numpy as np
 
 from abm_models.runtime.convergence import autocorrelation
 from abm_models.support.pages import colour, new_figure, plot_label
-from polyabm.results.reading import AgentView
+from polyabm.results.reading import AgentView, central_interval
 from polyabm.results.report.maps import MOST_KINDS, arrange
-from polyabm.results.tables import central_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

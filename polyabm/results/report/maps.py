@@ -8,8 +8,8 @@ import numpy as np
 
 from abm_models.language.states import StateSpace
 from abm_models.support.pages import colour, new_figure, plot_label
-from polyabm.results.graph import place_coordinates
 from polyabm.results.reading import AgentView
+from polyabm.results.record import place_coordinates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,12 +12,11 @@ from abm_models.support import pages
 from abm_models.support.errors import InputError
 from abm_models.support.files import PathLike
 from polyabm.results import Posterior, reading
-from polyabm.results.provenance import PREFIX
 from polyabm.results.reading import AgentView
+from polyabm.results.record import PATH_PROBE, PREFIX
 from polyabm.results.report import charts
 from polyabm.results.report.maps import MOST_KINDS, Scene, draw_history, draw_map
 from polyabm.results.report.truth import align_truth
-from polyabm.sampler.quantities import PATH_PROBE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,11 +7,9 @@ from scipy.special import logsumexp
 
 import pf
 from abm_models import SIR, SIS, Observation, Static
-from pf.filters.flows.backward import BackwardFilter
+from pf.filters.flows.backward import BackwardFilter, cluster_agents
 from pf.filters.flows.base import Randomness
-from pf.filters.flows.coarse import cluster_agents
-from pf.filters.problems import problem_of
-from pf.filters.settings import Settings
+from pf.filters.problems import Settings, problem_of
 from pf.kernels.stream import new_stream
 from tests.pf.exact import Exact, fit_p_value, reports, sparse_network, tiny, z_score
 from tests.pf.test_distributions import by_recursion

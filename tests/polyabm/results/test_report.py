@@ -15,7 +15,7 @@ import pytest
 import polyabm
 from abm_models import CatMouse, InputError, PredatorPrey, simulate
 from polyabm.results import AgentDraws, reading
-from polyabm.results.graph import movement_graph
+from polyabm.results.record import movement_graph
 from polyabm.results.report.truth import align_truth
 from tests.polyabm.made_posteriors import Flu, Walkers, plain_posterior, prior_posterior, simulated_agents
 

@@ -1,4 +1,4 @@
-"""Predators and prey on a torus (Tang and Malleson 2022, section 5)."""
+"""Cats and mice on two squares, and predators and prey on a torus (Tang and Malleson 2022, 2.1 and 5)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,31 @@ from abm_models.language.states import Agents
 # The chance of an occupied neighbour at the default density; the default rates balance births and deaths.
 _CONTACT = 1 - 0.95**4
 _MOVES = {"left": (-1, 0), "right": (1, 0), "down": (0, -1), "up": (0, 1)}
+
+
+@dataclass(frozen=True)
+class CatMouse(Model):
+    """A cat changes square with probability `cat_move`. A mouse does so if a cat shares its square."""
+
+    start_density: float = 0.5
+    cat_move: float = 0.5
+
+    def states(self) -> dict[str, Any]:
+        return {"species": ("cat", "mouse"), "position": ("left", "right")}
+
+    def actions(self, agents: Agents) -> dict[str, Any]:
+        across = np.where(agents.position == "left", "right", "left")
+        return {"move": agents.replace(position=across), "stay": agents}
+
+    def sensors(self, agents: Agents) -> dict[str, Sensor]:
+        return {"cats": Sensor.at(agents.replace(species="cat"), cap=1)}
+
+    def rule(self, agents: Agents, sensed: Any) -> dict[str, Any]:
+        move = np.where(agents.species == "cat", self.cat_move, sensed.cats)
+        return {"move": move, "stay": 1 - move}
+
+    def start(self, agents: Agents) -> Bernoulli:
+        return Bernoulli(self.start_density)
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,18 @@
-"""`method="auto"`: choosing a filter by short pilot runs.
+"""Short pilot runs, which choose the filter for `method="auto"` and tell why an estimate is zero.
 
 The pilots have their own random numbers and nothing is timed, so the choice is reproducible and adds no bias.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from pf.filters.flows.base import Problem
 from pf.filters.flows.epidemic import EpidemicProblem
-from pf.filters.settings import Settings
+from pf.filters.problems import Settings, at_values
 from pf.filters.smc import sweep
 
 AS_ASKED = "as asked"  # the reason for a method that the user chose
@@ -81,3 +82,35 @@ def choose(
 def explained(method: str, reason: str) -> str:
     """A method's name, with the reason for it if it was chosen here."""
     return method if reason == AS_ASKED else f"{method}; {reason}"
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why an estimate of the likelihood is zero.
+
+    `"impossible"` is proved: no history of the model fits the data up to `time`. `"collapse"` means that
+    every particle died at `time` and no such proof was found.
+    """
+
+    time: int
+    kind: Literal["impossible", "collapse"]
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def explain_zero(problem: Problem, settings: Settings, values: Mapping[str, float], time: int) -> Failure:
+    """Tell impossible data from a collapse at `time`."""
+    if proof := problem.refutation(*at_values(problem, values)):
+        return Failure(proof[0], "impossible", f"the data are impossible at time {proof[0]}: {proof[1]}")
+    lost = f"every particle died at time {time}"
+    if settings.method == "alive":
+        lost = f"none of max_tries={settings.most_tries:,} particles survived at time {time}"
+    if "auxiliary" in problem.methods and settings.method in ("bootstrap", "alive"):
+        trial = replace(settings, method="auxiliary", n_particles=min(settings.n_particles, 64))
+        if sweep(problem, trial.flow(problem, values), trial, np.random.default_rng(0)).zero_at is None:
+            return Failure(time, "collapse", f"{lost}, though the data are possible; use method='auto'")
+    remedy = {"bootstrap": "more particles or method='alive'", "alive": "a higher max_tries"}
+    advice = remedy.get(settings.method, "more particles")
+    return Failure(time, "collapse", f"{lost}; the data were not shown to be impossible, so try {advice}")
