@@ -144,7 +144,7 @@ def _run(
         label = "new data sets" if current.data_sets else f"round {len(history.search)}"
         with (
             progress_bar(len(tasks), label, progress, "simulation") as bar,
-            closing(run_tasks(Worker(problem), tasks, jobs, executor)) as results,  # type: ignore[type-var]
+            closing(run_tasks(Worker(problem), tasks, jobs, executor, defer=False)) as results,  # type: ignore[type-var]
         ):
             for number, values in results:
                 if not current.data_sets:

@@ -206,7 +206,7 @@ class _Batches:
         work: Callable[[Any], Any] = partial(_run_batch, self.problem, self.settings, smoothing)
         done = {}
         with progress_bar(total, "filtering", progress, "run") as bar:
-            for index, batch in run_tasks(work, tasks, self.jobs, executor):
+            for index, batch in run_tasks(work, tasks, self.jobs, executor, defer=False):
                 done[index] = batch
                 bar.update(len(batch))
         increments, means = zip(

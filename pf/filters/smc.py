@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from abm_models.support.interrupts import check_stop, guarded
 from pf.filters.flows.base import Flow, Problem, Randomness
 from pf.filters.particles import each, take
 from pf.filters.problems import Settings
@@ -57,6 +58,7 @@ def _keep_alive(
     """
     n, tries, found, parts = len(weights), 0, 0, list[Any]()
     while found <= n and tries < cap:
+        check_stop()
         expected = int(1.1 * (n + 1 - found) * (tries + 1) / (found + 1)) + 8
         size = min(expected, max(batch, n + 1), cap - tries)
         parents = random.rng.permutation(resample(weights, size, MULTINOMIAL, random.stream))
@@ -75,6 +77,7 @@ def _keep_alive(
     return take(children, padded), parents[padded], log_factors, tries + (found > n)
 
 
+@guarded()
 def sweep(
     problem: Problem,
     flow: Flow,
@@ -97,6 +100,7 @@ def sweep(
     )
     log_factors: np.ndarray | None
     for time, observed in enumerate(problem.observed.tolist()):
+        check_stop()
         ahead = flow.look_ahead(states, weights.logs, time) if time else None
         if ahead is not None:
             pending += weights.multiply(ahead)

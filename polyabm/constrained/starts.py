@@ -1,11 +1,13 @@
 """Feasible points, by mixed-integer linear programming: a deep one, then a scattered one for each chain."""
 
 import time
+from functools import partial
 
 import numpy as np
 from scipy import optimize, sparse
 
 from abm_models import InputError
+from abm_models.support.interrupts import call_native
 from polyabm.constrained.system import System
 from polyabm.sampler.start import StartTimeout
 
@@ -41,7 +43,8 @@ class Search:
             (self._upper_rows[0], -np.inf, limits),
             (self._lower_rows[0], self._lower_rows[1], np.inf),
         ]
-        return optimize.milp(
+        solve = partial(
+            optimize.milp,
             cost,
             integrality=np.append(~system.real, False),
             bounds=bounds,
@@ -52,6 +55,7 @@ class Search:
                 **options,
             },
         )
+        return call_native(solve)
 
     def _point(self, result: optimize.OptimizeResult) -> np.ndarray | None:
         """The solver's answer made exact, if it is then feasible."""

@@ -17,6 +17,7 @@ from abm_models import Model
 from abm_models.language.simulation import advance
 from abm_models.language.structure import source_of, state_space, structure_of
 from abm_models.support.errors import InputError
+from abm_models.support.interrupts import check_stop
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import progress_bar, run_tasks
 from abm_models.support.parameters import has_parameter, with_parameters
@@ -95,6 +96,7 @@ def _steps(
 ) -> Iterator[tuple[np.ndarray, Any]]:
     structure = structure_of(model)
     for time in range(request.first_time, request.first_time + request.steps):
+        check_stop()
         occupancy, events = advance(
             model, structure, occupancy, source_of(model, structure.space, time + 1), rng
         )
@@ -164,7 +166,7 @@ def run_forward(
     # Sums of whole numbers are exact, so the order in which batches finish cannot change them.
     sums, done = np.zeros((2, request.steps + 1, n_states)), {}
     with progress_bar(n_draws, "forecasting", progress, "draw") as bar:
-        for index, paths in run_tasks(partial(_simulate, request), batches, jobs, executor):
+        for index, paths in run_tasks(partial(_simulate, request), batches, jobs, executor, defer=False):
             sums += paths.sums
             done[index] = paths.counts, paths.final
             bar.update(len(paths.final))

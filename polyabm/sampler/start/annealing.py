@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from abm_models.support.interrupts import check_stop
 from polyabm.polyhedron.flips import FlipChain, FlipSpace
 
 _BLOCK = 1500
@@ -24,6 +25,7 @@ def anneal(
         chain.penalty = _PENALTIES[failures % len(_PENALTIES)]
         violated = chain.violated_rows()
         for row in rng.permutation(violated)[:20] if len(violated) else [-1]:
+            check_stop()
             if time.monotonic() > deadline:
                 return chain.point, chain.counter("violation")
             if chain.counter("violation"):

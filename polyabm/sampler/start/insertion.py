@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from abm_models.support.interrupts import check_stop
 from polyabm.sampler.moves.lineages.arrays import Forest
 from polyabm.sampler.moves.lineages.guides import guided, likelihood_factors
 from polyabm.sampler.moves.lineages.mover import LineageMover, make_mixture
@@ -61,11 +62,13 @@ def mend(
     mover.store(counts)
     best, stalled = mover.violation, 0
     while best > 0 and stalled < _PATIENCE and time.monotonic() < deadline:
+        check_stop()
         mover.insert(rng, _shortfalls(problem, mover.forest, rng), tries=20, as_roots=False)
         if mover.violation:
             # The longer the stall, the milder the penalty that shakes the forest loose before it settles.
             n_sweeps = 1 + 100 // (mover.n_agents + 10) + stalled // 8
             for penalty in _PENALTIES[-1 - stalled % len(_PENALTIES) :]:
+                check_stop()
                 if mover.violation and time.monotonic() < deadline:
                     mover.sweep(rng, n_sweeps, penalty)
         stalled += 1

@@ -6,6 +6,7 @@ from typing import NoReturn
 import numpy as np
 
 from abm_models.support.errors import InputError, listing
+from abm_models.support.interrupts import check_stop
 from polyabm.polyhedron.flips import FlipSpace
 from polyabm.sampler.compiler import Compiled
 from polyabm.sampler.moves.lineages.arrays import Forest
@@ -62,6 +63,7 @@ def _solve(
     while not (hopeless[-1] and consistent[-1]):
         undecided = False
         for index, cells in enumerate(windows):
+            check_stop()
             if time.monotonic() > deadline:
                 return None
             if not hopeless[index]:

@@ -13,6 +13,7 @@ import numpy as np
 from ortools.sat.python import cp_model
 from scipy import sparse
 
+from abm_models.support.interrupts import call_native, check_stop
 from polyabm.sampler.compiler import continuity, quotas
 from polyabm.sampler.target import Problem
 from polyabm.sampler.target.tallies import NO_TABLE
@@ -59,6 +60,7 @@ class Window:
         return self._variables[position]
 
     def _form(self, matrix: sparse.csr_array, row: int, shift: int = 0) -> Any:
+        check_stop()
         if time.monotonic() > self._deadline:
             raise _OutOfTime
         span = slice(matrix.indptr[row], matrix.indptr[row + 1])
@@ -126,6 +128,7 @@ class Window:
             limited &= inside | (layout.split(self._counts)[1] > 0)
         known: dict[tuple[int, int], Any] = {}
         for t, state, action in np.argwhere(limited).tolist():
+            check_stop()
             block, sensors = block_of[state], np.flatnonzero(table.stride[state])
             readings = [self._reading(int(form_of[state, k]), t * layout.n_states, known) for k in sensors]
             row = cp_model.LinearExpr.weighted_sum(readings, table.stride[state, sensors].tolist())
@@ -145,7 +148,7 @@ class Window:
         solver.parameters.num_workers, solver.parameters.random_seed = 1, seed
         solver.parameters.max_time_in_seconds, solver.parameters.max_deterministic_time = seconds, effort
         solver.parameters.catch_sigint_signal = False
-        status = solver.solve(model)
+        status = call_native(lambda: solver.solve(model), solver.stop_search)
         if status == cp_model.MODEL_INVALID:
             raise RuntimeError(f"CP-SAT refused its model: {model.validate()}")
         return status, solver
