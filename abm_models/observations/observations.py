@@ -110,6 +110,10 @@ class Observation:
         moved.time = _whole("time", self.time + steps)
         return moved
 
+    def _identity(self) -> Any:
+        """What a checkpoint compares: not where it came from."""
+        return self.time, self.actions, self.weights, sorted(self.coordinates.items()), self.noise
+
     def __repr__(self) -> str:
         parts: dict[str, Any] = {"time": self.time, **self.coordinates}
         if self.actions:
@@ -193,6 +197,11 @@ class Observations(Sequence[Observation]):
     def __repr__(self) -> str:
         span = f" at times {self.times.min()} to {self.times.max()}" if len(self) else ""
         return f"<{len(self)} observations{span}>"
+
+    def _identity(self) -> Any:
+        """What a checkpoint compares: what is counted and its noise, by columns since that is quicker."""
+        noise = [[getattr(item.noise, field.name) for item in self] for field in dataclasses.fields(Noise)]
+        return self.times, self.weights, [item.actions for item in self], noise
 
     def between(self, first: int, last: int) -> "Observations":
         """Those whose time lies from `first` to `last`, inclusive."""
