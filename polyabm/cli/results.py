@@ -12,7 +12,7 @@ from abm_models.support import pages
 from abm_models.support.errors import InputError
 from polyabm.cli import options
 from polyabm.results import Posterior
-from polyabm.results.report.sections import main_estimates
+from polyabm.results.posterior import main_estimates
 
 _SHOWN_COLUMNS = ["mean", "sd", "q5", "q95", "mcse_mean", "ess_bulk", "r_hat", "status"]
 _SHOWN_ROWS = 16

@@ -9,10 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from abm_models.runtime.convergence import Verdict
+from abm_models.support import pages
+from abm_models.support.errors import InputError
 from abm_models.support.files import PathLike
 from polyabm.results import reading
 from polyabm.results.reading import population_bands, trajectory_table
 from polyabm.results.record import Record
+from polyabm.results.report import figures
+from polyabm.results.report.sections import Report
+from polyabm.results.report.truth import align_truth
 from polyabm.results.tree import build_tree, read_tree, write_tree
 
 if TYPE_CHECKING:
@@ -63,12 +68,20 @@ class Posterior:
         """Whether the run was stopped before it had made all the draws asked of it."""
         return bool(self.data.attrs["interrupted"])
 
+    @property
+    def moves(self) -> pd.DataFrame:
+        """Each move that ran: its `time_share`, its `change_share` and the `reason` for it. May be empty."""
+        return reading.moves(self.data)
+
     def summary(self) -> pd.DataFrame:
         """Estimates, errors, diagnostics and a status for each parameter, statistic and population.
 
         docs/report.md explains the columns. Every effective sample size is a total over the chains.
+        `attrs["moves"]` says in one line which moves ran.
         """
-        return self.verdict.table.copy()
+        table = self.verdict.table.copy()
+        table.attrs["moves"] = reading.describe_moves(self.data)
+        return table
 
     def bands(self, level: float = 0.9) -> pd.DataFrame:
         """Each population at each time: its mean, median, and central interval of probability `level`."""
@@ -92,29 +105,35 @@ class Posterior:
         `truth` is the real trajectory, where it is known, to draw over the estimates: a `Trajectory`, an
         array of occupancies with time first, or a table (file or DataFrame) of time, coordinates and count.
         """
-        from polyabm.results.report.sections import write_report
-
-        return write_report(self, path, truth)
+        report = Report(self.data, self.verdict)
+        return pages.write_page(path, report.title, report.blocks(truth), reading.describe(self.data))
 
     def plot_map(self, truth: Any = None, time: int | None = None) -> "Figure":
         """The mean number of agents in each state at `time` (by default the last), with the truth over it."""
-        from polyabm.results.report.sections import plot_map
-
-        return plot_map(self, truth, time)
+        agents = reading.agents(self.data, "a map")
+        scene = figures.Scene.of(agents, align_truth(truth, agents))
+        if time is not None and time not in scene.times.tolist():
+            raise InputError(
+                f"there is no map at time {time!r}; choose from {scene.times[0]} to {scene.times[-1]}"
+            )
+        return figures.draw_map(scene, -1 if time is None else int(time - scene.times[0]))
 
     def plot_population(self, truth: Any = None) -> "Figure":
         """Each population through time, as its median with 50% and 90% bands."""
-        from polyabm.results.report.sections import plot_population
-
-        return plot_population(self, truth)
+        agents = reading.agents(self.data, "a plot of the populations")
+        return figures.draw_population(agents, align_truth(truth, agents))
 
     def __repr__(self) -> str:
-        return f"Posterior: {reading.describe(self.data)}\n{self.verdict}"
+        lines = f"Posterior: {reading.describe(self.data)}", reading.describe_moves(self.data), self.verdict
+        return "\n".join(filter(None, map(str, lines)))
 
     def _repr_html_(self) -> str:
-        from polyabm.results.report.sections import notebook_view
+        return pages.fragment(Report(self.data, self.verdict).notebook_blocks())
 
-        return notebook_view(self)
+
+def main_estimates(posterior: Posterior, most: int) -> pd.DataFrame:
+    """The rows of the summary that matter most: all the parameters, and up to `most` others."""
+    return Report(posterior.data, posterior.verdict).key_rows(len(posterior.parameters) + most)
 
 
 def load(path: PathLike) -> Posterior:

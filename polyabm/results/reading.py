@@ -13,7 +13,7 @@ from abm_models.language.states import StateSpace
 from abm_models.runtime.convergence.verdict import FinalMap, Quantities, Targets, Verdict, judge
 from abm_models.support.errors import InputError, check_level, whole_number
 from polyabm.results.record import AgentDraws, SparseTrajectories
-from polyabm.results.tree import AGENT_VARIABLES, ENTRY_COLUMNS, OWN_ATTRIBUTES
+from polyabm.results.tree import AGENT_VARIABLES, ENTRY_COLUMNS, MOVE_COLUMNS, OWN_ATTRIBUTES
 
 
 def label(variable: xr.DataArray) -> str:
@@ -44,6 +44,23 @@ def describe(tree: xr.DataTree) -> str:
     sizes, attributes = tree["posterior"].sizes, tree.attrs
     chains = f"{sizes['chain']:,} chain{'' if sizes['chain'] == 1 else 's'}"
     return f"{attributes['method']} ({attributes['exactness']}), {chains} of {sizes['draw']:,} draws"
+
+
+def moves(tree: xr.DataTree) -> pd.DataFrame:
+    """The table that `Record.moves` gave, or one with no rows."""
+    if "moves" not in tree.children:
+        return pd.DataFrame(columns=list(MOVE_COLUMNS)).astype(MOVE_COLUMNS).rename_axis("move")
+    return tree["moves"].to_dataset().to_dataframe()[list(MOVE_COLUMNS)]
+
+
+def describe_moves(tree: xr.DataTree) -> str:
+    """The moves that ran and their shares, in one line. It is empty if none are recorded."""
+    parts = []
+    for name, time, changes, _ in moves(tree).itertuples():
+        shares = {"time": time, "changes": changes}
+        known = [f"{share:.0%} of the {noun}" for noun, share in shares.items() if not np.isnan(share)]
+        parts.append(f"{name} ({', '.join(known)})" if known else name)
+    return f"Moves: {'; '.join(parts)}." if parts else ""
 
 
 def _fixed(tree: xr.DataTree, variable: xr.DataArray) -> np.ndarray:
@@ -124,6 +141,7 @@ class AgentView:
     times: np.ndarray
     draws: AgentDraws
     fixed_population: np.ndarray
+    forecast_from: int | None
 
     @property
     def kinds(self) -> list[str]:
@@ -171,7 +189,8 @@ def agents(tree: xr.DataTree, purpose: str) -> AgentView:
         _sparse(tree, int(times[0])),
         graph,
     )
-    return AgentView(space, times, draws, _fixed(tree, population).reshape(population.shape[2:]))
+    fixed = _fixed(tree, population).reshape(population.shape[2:])
+    return AgentView(space, times, draws, fixed, tree.attrs.get("forecast_from"))
 
 
 def central_interval(counts: np.ndarray, level: float) -> np.ndarray:

@@ -27,6 +27,7 @@ FORMAT_VERSION = 1
 SAMPLE = ("chain", "draw")
 AGENT_VARIABLES = ("final_occupancy", "population")
 ENTRY_COLUMNS = ("chain", "draw", "time", "state", "action", "count")
+MOVE_COLUMNS = {"time_share": float, "change_share": float, "reason": str}
 # Root attributes that belong to the format. The rest are the run's settings.
 OWN_ATTRIBUTES = (
     "format",
@@ -42,6 +43,7 @@ OWN_ATTRIBUTES = (
     "notes",
 )
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_COMPRESSION = {"zlib": True, "complevel": 3, "shuffle": True, "fletcher32": True}
 _CHUNK = 1 << 18  # values in a compressed chunk
 
 
@@ -213,6 +215,11 @@ def _observed(table: pd.DataFrame) -> xr.Dataset:
     return xr.Dataset(variables, {"observation": np.arange(len(table))})
 
 
+def _moves(table: pd.DataFrame) -> xr.Dataset:
+    columns = {name: ("move", label_array(table[name].astype(kind))) for name, kind in MOVE_COLUMNS.items()}
+    return xr.Dataset(columns, {"move": label_array(table.index)})
+
+
 def _library_version() -> str:
     try:
         return metadata.version("polyabm")
@@ -256,6 +263,8 @@ def build_tree(record: Record) -> xr.DataTree:
         nodes["fixed"] = _fixed(nodes["posterior"], record.fixed)
     if record.observations is not None:
         nodes["observed_data"] = _observed(record.observations)
+    if record.moves is not None and len(record.moves):
+        nodes["moves"] = _moves(record.moves)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=_attributes(record)), **nodes})
 
 
@@ -268,17 +277,8 @@ def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _encoding(node: xr.DataTree) -> dict[Any, dict[str, Any]]:
-    return {
-        name: {
-            "zlib": True,
-            "complevel": 3,
-            "shuffle": True,
-            "fletcher32": True,
-            "chunksizes": _chunks(v.shape),
-        }
-        for name, v in node.variables.items()
-        if v.ndim and v.size and v.dtype.kind in "biuf"
-    }
+    numeric = {name: v for name, v in node.variables.items() if v.ndim and v.size and v.dtype.kind in "biuf"}
+    return {name: {**_COMPRESSION, "chunksizes": _chunks(v.shape)} for name, v in numeric.items()}
 
 
 def write_tree(tree: xr.DataTree, path: PathLike) -> Path:

@@ -10,6 +10,7 @@ from html import unescape
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import polyabm
@@ -84,6 +85,36 @@ def test_the_notebook_view_is_escaped_too(marked_up):
     page = Page(marked_up[0]._repr_html_())
     assert MARKUP[1] in page.text and "Converged" in page.text
     assert not {tag for tag, _ in page.tags} & {"script", "img", "b"}
+
+
+MOVES = pd.DataFrame(
+    {"time_share": [0.6, 0.3, 0.1], "change_share": [0.25, 0.75, np.nan], "reason": [*MARKUP, "unknown"]},
+    index=["flips", "lineages", "parameters"],
+)
+RATE = {"rate": np.random.default_rng(0).normal(size=(4, 250))}
+
+
+def test_the_moves_are_saved_and_shown(tmp_path):
+    made = plain_posterior(parameters=RATE, moves=MOVES)
+    line = (
+        "Moves: flips (60% of the time, 25% of the changes); lineages (30% of the time, 75% of the changes); "
+        "parameters (10% of the time)."
+    )
+    for posterior in (made, polyabm.load(made.save(tmp_path / "moves.nc"))):
+        pd.testing.assert_frame_equal(posterior.moves, MOVES.rename_axis("move"))
+        assert line in repr(posterior).splitlines() and posterior.summary().attrs["moves"] == line
+        assert repr(posterior.verdict) == repr(plain_posterior(parameters=RATE).verdict)
+    for page in (read(made.report(tmp_path / "moves.html")), Page(made._repr_html_())):
+        assert f"flips60%25%{MARKUP[0]}" in page.text and "parameters10%–unknown" in page.text
+
+
+@pytest.mark.parametrize("moves", [None, MOVES.iloc[:0]])
+def test_a_posterior_without_moves_shows_none(moves):
+    posterior = plain_posterior(parameters=RATE, moves=moves)
+    assert posterior.moves.empty and list(posterior.moves) == list(MOVES)
+    assert "moves" not in posterior.data.children and posterior.summary().attrs["moves"] == ""
+    assert repr(posterior).splitlines()[1] == posterior.verdict.headline
+    assert "share of the time" not in posterior._repr_html_()
 
 
 @pytest.mark.parametrize("width", [420, 1100])
