@@ -8,10 +8,16 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from abm_models.runtime.convergence.estimators import measure
-from abm_models.runtime.convergence.maps import N_PROBES, disputed_cells, occupied_shares, probe_map
-from abm_models.runtime.convergence.sequences import MIN_DRAWS, split
-from abm_models.runtime.convergence.stillness import FEW_DEPARTURES, departures, stuck_chains
+from abm_models.runtime.convergence.estimators import MIN_DRAWS, measure, split
+from abm_models.runtime.convergence.stillness import (
+    FEW_DEPARTURES,
+    N_PROBES,
+    departures,
+    disputed_cells,
+    occupied_shares,
+    probe_map,
+    stuck_chains,
+)
 from abm_models.support.errors import InputError, listing
 
 MIXED, RARE, FIXED, STILL = "mixed", "rarely varied", "fixed", "never varied"
