@@ -2,8 +2,10 @@
 
 import errno
 import json
+import os
 import sys
 from pathlib import Path
+from unittest.mock import DEFAULT, Mock
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from scipy import integrate, stats
 from abm_models import SIS, InputError
 from abm_models.runtime.archive import ArchiveFormat
 from abm_models.runtime.priors import Priors
-from abm_models.support import pages
+from abm_models.support import files, pages
 from abm_models.support.parallel import map_tasks, progress_bar
 
 NOTES = ArchiveFormat("notes", 2, "file of notes", "write them again")
@@ -29,6 +31,47 @@ def test_a_full_disk_is_named_and_keeps_the_old_page(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"cannot write .*page\.html: No space left"):
         pages.write_page(tmp_path / "page.html", "new", [])
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def save(path, text):
+    with files.atomic_path(path) as temporary:
+        temporary.write_text(text)
+        return temporary.stat().st_mode & 0o777
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440])
+def test_a_save_keeps_the_mode_and_is_private_meanwhile(tmp_path, mode):
+    (path := tmp_path / "counts.csv").touch()
+    assert save(tmp_path / "new.csv", "new") == path.stat().st_mode & 0o777
+    path.chmod(mode)
+    assert save(path, "new") & 0o077 == 0
+    assert (path.stat().st_mode & 0o777, path.read_text()) == (mode, "new")
+
+
+@pytest.mark.skipif(os.name != "posix" or os.geteuid() != 0, reason="needs to give files away")
+def test_a_save_keeps_the_group_or_else_shuts_the_new_one_out(tmp_path, monkeypatch):
+    (path := tmp_path / "counts.csv").touch()
+    path.chmod(0o640)
+    os.chown(path, 123, 456)
+    save(path, "new")
+    assert (path.stat().st_uid, path.stat().st_gid, path.stat().st_mode & 0o777) == (123, 456, 0o640)
+    monkeypatch.setattr(os, "chown", Mock(side_effect=PermissionError))
+    save(path, "newer")
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_refused_rename_is_tried_again_and_never_loses_the_data(tmp_path, monkeypatch):
+    path, refusal = tmp_path / "run.txt", PermissionError(errno.EACCES, "Access is denied")
+    monkeypatch.setattr(files.time, "sleep", lambda _: None)
+    monkeypatch.setattr(os, "replace", Mock(wraps=os.replace, side_effect=[refusal, refusal, DEFAULT]))
+    save(path, "first")
+    monkeypatch.setattr(os, "replace", Mock(side_effect=refusal))
+    with pytest.raises(InputError, match="Access is denied") as caught:
+        save(path, "second")
+    (kept,) = set(tmp_path.iterdir()) - {path}
+    assert (path.read_text(), kept.read_text()) == ("first", "second")
+    assert kept.name in str(caught.value)
 
 
 def test_an_archive_holds_numpys_numbers_and_tells_of_a_missing_part(tmp_path):
