@@ -3,7 +3,7 @@
 Numba passes each array as seven words, and checks every index for being negative. With two dozen arrays and
 kernels that are split into small functions, that costs more than the work, in running and in compiling. A
 `Bundle` passes one address instead, and its arrays support just `a[i]`, `a[i] = x` and `len(a)`, with no
-wrap-around. Set `NUMBA_BOUNDSCHECK=1`, with a fresh `NUMBA_CACHE_DIR`, to check every index.
+wrap-around. Set `NUMBA_BOUNDSCHECK=1` to check every index.
 """
 
 import dataclasses
@@ -19,6 +19,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing import signature, templates
 
+from abm_models.support.records import realigned
+
 _WORD = ir.IntType(64)
 
 
@@ -31,6 +33,8 @@ class Bundle:
             is_array = isinstance(value, np.ndarray)
             if is_array and not (value.ndim == 1 and value.flags.c_contiguous and value.flags.writeable):
                 raise TypeError(f"{name} must be a writable, contiguous, one-dimensional array")
+            if is_array:
+                value = self.__dict__[name] = realigned(value)
             words += [value.ctypes.data, len(value)] if is_array else [int(value), 0]
             members.append((name, value.dtype if is_array else None))
         table = np.array(words, dtype=np.int64)

@@ -22,6 +22,14 @@ def pack(wide: tuple[str, ...] = (), **columns: Any) -> np.ndarray:
     return records
 
 
+def realigned(array: np.ndarray) -> np.ndarray:
+    """A view of records with the `align` flag that `np.load` drops. To numba, that makes another type."""
+    if array.dtype.names is None or array.dtype.isalignedstruct:
+        return array
+    aligned = np.dtype([(name, array.dtype[name]) for name in array.dtype.names], align=True)
+    return array.view(aligned) if aligned == array.dtype else array
+
+
 def aligned_copy(records: np.ndarray, length: int = 0) -> np.ndarray:
     """A copy that begins at a cache line, padded with zeros to at least `length` records.
 

@@ -40,6 +40,16 @@ def test_a_kernel_reads_and_writes_numbers_arrays_and_records():
     assert not ledger.entries["amount"].any()
 
 
+def test_records_from_a_file_need_no_second_compilation(tmp_path):
+    ledger = new_ledger()
+    np.save(tmp_path / "entries.npy", ledger.entries)
+    loaded = replace(ledger, entries=np.load(tmp_path / "entries.npy"))
+    assert numba.typeof(loaded.entries) == numba.typeof(ledger.entries)
+    assert numba.typeof(loaded) == numba.typeof(ledger)
+    post(loaded)
+    assert (loaded.totals / -(2**33)).tolist() == [1, 0, 2.5]
+
+
 def test_a_changed_copy_points_at_its_own_arrays():
     ledger = new_ledger()
     other = replace(ledger, factor=1, totals=np.zeros(5))
