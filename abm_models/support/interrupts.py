@@ -42,6 +42,9 @@ class _ThisThread(threading.local):
     guard: _Guard | None = None
     stops: tuple[threading.Event, ...] = ()  # one for each run that the current task is part of
 
+    def __init__(self) -> None:
+        self.is_main = threading.current_thread() is threading.main_thread()
+
 
 _this = _ThisThread()
 
@@ -57,7 +60,7 @@ def check_stop() -> None:
 
 def is_exposed() -> bool:
     """Whether Ctrl-C could be raised anywhere in this thread."""
-    return _this.guard is None and threading.current_thread() is threading.main_thread()
+    return _this.is_main and _this.guard is None
 
 
 @contextmanager

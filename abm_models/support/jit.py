@@ -1,31 +1,45 @@
 """The one way that kernels are compiled: cached on disk where possible, with the GIL released."""
 
-import hashlib
-import inspect
 from collections.abc import Callable
-from functools import cache, partial
-from pathlib import Path
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numba
+from numba.core import config
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+
+from abm_models.support.interrupts import check_stop, guarded, is_exposed
+from abm_models.support.kernel_cache import KernelCache
+
+_call = CPUDispatcher.__call__
 
 
-@cache
-def _folder_digest(folder: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()[:8]
+class _Kernel(CPUDispatcher):
+    def compile(self, signature: Any) -> Any:
+        """NUMBA_DISABLE_JIT is for a user's own functions: kernels have no meaning in plain Python."""
+        with global_compiler_lock:
+            disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0  # type: ignore[attr-defined]
+            try:
+                return super().compile(signature)
+            finally:
+                config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if not is_exposed():
+            return _call(self, *arguments, **keywords)
+        with guarded():  # some microseconds, which a guard around the caller's loop saves
+            return _call(self, *arguments, **keywords)
 
 
-def _compiled_once(dispatcher: Any) -> Any:
-    """Widen whole-number arguments to 64 bits. Numba would compile again for each width and each literal."""
-    resolve = dispatcher.get_call_template
-
-    def widened(arguments: Any, keywords: Any) -> Any:
+class _InnerKernel(CPUDispatcher):
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """Widen whole numbers to 64 bits. Numba would compile again for each width and each literal."""
+        check_stop()
         kinds = map(numba.types.unliteral, arguments)
-        return resolve([numba.int64 if isinstance(k, numba.types.Integer) else k for k in kinds], keywords)
-
-    dispatcher.get_call_template = widened
-    return dispatcher
+        widened = [numba.int64 if isinstance(kind, numba.types.Integer) else kind for kind in kinds]
+        return super().get_call_template(widened, keywords)
 
 
 def kernel(
@@ -35,10 +49,7 @@ def kernel(
     inline: bool = False,
     inner: bool = False,
 ) -> Any:
-    """Compile with numba, as `@kernel` or `@kernel(...)`.
-
-    Numba's cache misses edits to callees in other files, so the cache entry is named after every kernel file
-    in the folder: kernels may call each other within one folder, and no further.
+    """Compile with numba, as `@kernel` or `@kernel(...)`. It may use kernels and constants from any file.
 
     `lean` turns off reference counting, which otherwise dominates small functions that take many arrays; a
     lean kernel cannot allocate. `inline` makes LLVM inline the kernel into its callers, and implies `lean`.
@@ -48,14 +59,13 @@ def kernel(
     if function is None:
         return partial(kernel, lean=lean, inline=inline, inner=inner)
     # Unless it is set, a kernel inherits `forceinline` from the caller that first compiles it.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "forceinline": inline}
+    options = {"nopython": True, "nogil": True, "error_model": "numpy", "forceinline": inline}
     if lean or inline or inner:
         options["_nrt"] = False
     if inner:
         options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-        return _compiled_once(numba.njit(**options)(function))
-    function.__qualname__ += "_" + _folder_digest(Path(inspect.getfile(function)).parent)
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no cache folder is writable
-        return numba.njit(**options)(function)
+        return _InnerKernel(function, targetoptions=options)
+    dispatcher: Any = _Kernel(function, targetoptions=options)
+    with suppress(RuntimeError):  # no cache folder is writable
+        dispatcher._cache = KernelCache(dispatcher)
+    return dispatcher
