@@ -195,7 +195,9 @@ def _content(value: Any) -> list[Any] | None:
         entries.eliminate_zeros()
         return ["sparse", entries.shape, entries.coords, entries.data]
     if isinstance(value, nx.Graph):
-        edges = [_Unordered(neighbours.items()) for _, neighbours in value.adjacency()]
+        edges = [
+            _Unordered(edge if edge[1] else edge[0] for edge in near.items()) for _, near in value.adjacency()
+        ]
         return ["graph", value.is_directed(), value.graph, list(value.nodes(data=True)), edges]
     if _package(type(value).__module__) == "xarray" and hasattr(value, "to_dict"):
         return ["labelled", value.to_dict(data="array")]
@@ -278,7 +280,7 @@ def _is_users_code(value: Any) -> bool:
         return not _is_library(_package(value.__globals__.get("__name__")))
     if isinstance(value, type):  # one made on the fly claims the module that made it, where it is not found
         homeless = value.__name__ not in getattr(sys.modules.get(value.__module__), "__dict__", ())
-        return _is_users(value) or (homeless and value.__flags__ & (_HEAP_TYPE | _IMMUTABLE) == _HEAP_TYPE)
+        return value.__flags__ & (_HEAP_TYPE | _IMMUTABLE) == _HEAP_TYPE and (homeless or _is_users(value))
     if isinstance(value, types.ModuleType):
         return not _is_library(_package(value.__name__))
     return isinstance(value, types.CodeType)
