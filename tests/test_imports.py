@@ -1,4 +1,4 @@
-"""Imports point one way, and importing has no side effects."""
+"""Imports point one way and make no circle, and importing has no side effects."""
 
 import ast
 import importlib
@@ -6,34 +6,34 @@ import importlib.util
 import subprocess
 import sys
 from functools import cache
-from graphlib import TopologicalSorter
 from pathlib import Path
 
+import networkx as nx
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGES = ("abm_models", "pf", "metamodel", "polyabm")
-# In polyabm, each may import only those before it.
-STEPS = (
-    "diagnostics",
-    "polyhedron",
-    "flips",
-    "problem",
-    "compiler",
-    "lineage",
-    "start",
-    "posterior",
-    "chain",
-)
-USERS_OF_THE_STEPS = ("sampling", "fitting", "general", "assimilation", "forecasting", "model_file", "cli")
+# These know nothing of agents, and may import only themselves and the plumbing.
+GENERAL = ("polyabm.polyhedron", "abm_models.runtime")
+PLUMBING = ("abm_models.support", "abm_models.runtime")
+ERRORS = ("abm_models.InputError", "abm_models.LimitError", "abm_models.ModelError")
+
+
+def within(name, *parents):
+    return any(f"{name}.".startswith(f"{parent}.") for parent in parents)
 
 
 def allowed(module):
-    """The packages of ours that a module may import."""
-    package, *rest = module.split(".")
-    if package == "metamodel":
-        return {"metamodel", "abm_models", "pf"} if rest[:1] == ["driver"] else {"metamodel"}
-    return set(PACKAGES[: PACKAGES.index(package) + 1])
+    """The parts of our packages that a module may import."""
+    if within(module, *GENERAL):
+        return (*(part for part in GENERAL if within(module, part)), *PLUMBING, *ERRORS)
+    if within(module, "metamodel.search"):
+        return "metamodel", "abm_models", "pf"
+    if within(module, "metamodel.errors"):
+        return "metamodel", "abm_models.support.errors"
+    if within(module, "metamodel"):
+        return ("metamodel",)
+    return PACKAGES[: PACKAGES.index(module.partition(".")[0]) + 1]
 
 
 def imports(module, source):
@@ -51,9 +51,11 @@ def imports(module, source):
 
 
 def wrong_way(module, source):
-    """The imports in `source` that point the wrong way between packages."""
-    forbidden = {*PACKAGES, "tests", "benchmarks", "examples"} - allowed(module)
-    return [name for name in imports(module, source) if name.split(".")[0] in forbidden]
+    """The imports in `source` that point the wrong way."""
+    ours = [
+        name for name in imports(module, source) if within(name, *PACKAGES, "tests", "benchmarks", "examples")
+    ]
+    return [name for name in ours if not within(name, *allowed(module))]
 
 
 @cache
@@ -62,13 +64,31 @@ def sources(package):
     return {".".join(file.relative_to(ROOT).with_suffix("").parts): file.read_bytes() for file in files}
 
 
-def parts_used(package):
-    """For each folder or file at the top of a package, the others that it imports."""
-    graph = {module.split(".")[1]: set() for module in sources(package)}
-    for module, source in sources(package).items():
-        used = (name.split(".") for name in imports(module, source))
-        graph[module.split(".")[1]] |= {name[1] for name in used if name[0] == package and len(name) > 1}
-    return {part: (used & set(graph)) - {part} for part, used in graph.items()}
+def module_of(name, modules):
+    """The file that an imported name is taken from, if it is one of `modules`."""
+    while name:
+        for candidate in (name, f"{name}.__init__"):
+            if candidate in modules:
+                return candidate
+        name = name.rpartition(".")[0]
+    return None
+
+
+def circles(modules):
+    """The groups of files or folders, side by side in one folder, that import each other.
+
+    An import counts between the two siblings at which the paths of its ends part. So a circle of modules
+    shows too, in the deepest folder that holds them all.
+    """
+    graph = nx.DiGraph()
+    for module, source in modules.items():
+        for used in {module_of(name, modules) for name in imports(module, source)} - {None, module}:
+            ends = module.split("."), used.split(".")
+            depth = next(
+                index for index, (one, other) in enumerate(zip(*ends, strict=False), 1) if one != other
+            )
+            graph.add_edge(*(".".join(end[:depth]) for end in ends))
+    return sorted(sorted(group) for group in nx.strongly_connected_components(graph) if len(group) > 1)
 
 
 @pytest.mark.parametrize("package", PACKAGES)
@@ -78,32 +98,47 @@ def test_imports_point_one_way(package):
 
 
 @pytest.mark.parametrize("package", PACKAGES)
-def test_no_parts_of_a_package_import_each_other(package):
-    graph = parts_used(package)
-    if package == "polyabm":
-        graph["posterior"].remove("report")  # the methods of a Posterior that draw it load this when called
-    assert set(TopologicalSorter(graph).static_order()) == set(graph)
+def test_there_is_no_circle_of_imports(package):
+    assert circles(sources(package)) == []
 
 
-def test_the_samplers_steps_import_only_those_below():
-    graph = parts_used("polyabm")
-    for index, part in enumerate(STEPS):
-        assert not graph[part] & {*STEPS[index + 1 :], *USERS_OF_THE_STEPS}, part
+def test_the_folders_that_the_rules_name_exist():
+    assert all((ROOT / part.replace(".", "/")).is_dir() for part in (*GENERAL, *PLUMBING, "metamodel.search"))
 
 
-def test_the_polyhedron_the_flips_and_the_diagnostics_know_nothing_of_agents():
-    plumbing = ("abm_models.support.", "abm_models.limits.", "abm_models.InputError")
-    for module, source in sources("polyabm").items():
-        if module.split(".")[1] in ("polyhedron", "flips", "diagnostics"):
-            found = [name for name in imports(module, source) if name.startswith(("abm_models", "pf"))]
-            assert all(name.startswith(plumbing) for name in found), module
+@pytest.mark.parametrize(
+    "module, source, legal",
+    [
+        ("abm_models.language.model", "def f():\n    import pf.filters", False),
+        ("pf.filters.run", "from polyabm import sample", False),
+        ("pf.filters.run", "import tests.pf", False),
+        ("metamodel.inference.fitted", "import pf", False),
+        ("metamodel.search.run", "import pf", True),
+        ("metamodel.search.run", "import polyabm", False),
+        ("metamodel.errors", "from abm_models.support.errors import InputError", True),
+        ("metamodel.errors", "from abm_models import Model", False),
+        ("polyabm.polyhedron.basis", "from abm_models import InputError", True),
+        ("polyabm.polyhedron.basis", "from abm_models import Model", False),
+        ("polyabm.polyhedron.basis", "from ..sampler import target", False),
+        ("abm_models.runtime.priors", "from abm_models.language import model", False),
+    ],
+)
+def test_the_check_sees_an_import_that_points_back(module, source, legal):
+    assert (not wrong_way(module, source)) == legal
 
 
-def test_the_check_sees_an_import_that_points_back():
-    assert wrong_way("abm_models.model", "def f():\n    import pf.filters") == ["pf.filters"]
-    assert wrong_way("pf.run", "from polyabm import sample") == ["polyabm.sample"]
-    assert wrong_way("metamodel.fit", "import pf") == ["pf"]
-    assert not wrong_way("metamodel.driver.run", "import pf")
+@pytest.mark.parametrize(
+    "modules, expected",
+    [
+        ({"p.a": "import p.b", "p.b": "import p.c", "p.c": "import numpy"}, []),
+        ({"p.a": "import p.b", "p.b": "def f():\n    from . import a"}, [["p.a", "p.b"]]),
+        ({"p.a": "import p.b", "p.b": "if TYPE_CHECKING:\n    from p.a import A"}, [["p.a", "p.b"]]),
+        ({"p.__init__": "from p.a import A", "p.a": "from p import B"}, [["p.__init__", "p.a"]]),
+        ({"p.q.a.x": "import p.q.b.x", "p.q.b.x": "", "p.q.b.y": "import p.q.a.x"}, [["p.q.a", "p.q.b"]]),
+    ],
+)
+def test_the_check_sees_a_circle(modules, expected):
+    assert circles(modules) == expected
 
 
 @pytest.mark.parametrize("package", PACKAGES)
