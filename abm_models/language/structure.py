@@ -129,14 +129,10 @@ def structure_of(model: Model) -> Structure:
     space = state_space(model)
     agents = every_agent(space)
     actions, children, leaves_space = _read_actions(model, agents)
-    events, slots = np.nonzero(children.reshape(-1, children.shape[2]) >= 0)
-    outcomes = sparse.csr_array(
-        (
-            np.ones(len(events), dtype=np.int64),
-            (events, children.reshape(-1, children.shape[2])[events, slots]),
-        ),
-        shape=(space.size * len(actions), space.size),
-    )
+    by_event = children.reshape(-1, children.shape[2])
+    events, slots = np.nonzero(by_event >= 0)
+    entries = np.ones(len(events), dtype=np.int64), (events, by_event[events, slots])
+    outcomes = sparse.csr_array(entries, shape=(len(by_event), space.size))
     structure = Structure(space, actions, children, leaves_space, outcomes, *_read_sensors(model, agents))
     if type(model) not in _checked_classes:  # a fit makes thousands of models from the same code
         check_class(type(model))

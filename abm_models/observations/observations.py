@@ -16,9 +16,9 @@ from abm_models.language.simulation import Trajectory
 from abm_models.language.states import StateSpace
 from abm_models.language.structure import state_space, structure_of
 from abm_models.observations.noise import NO_PARAMETERS, Noise, check_setting
-from abm_models.support.errors import InputError, suggest
+from abm_models.support.errors import InputError, one_of, suggest
 from abm_models.support.parallel import Seed, seed_sequence
-from abm_models.support.parameters import field_names, get_parameter, split_name
+from abm_models.support.parameters import get_parameter, has_parameter
 
 _COUNTED_NOISE = ("binomial", "poisson", "negative_binomial")
 _LARGEST = 2**31 - 2
@@ -90,8 +90,7 @@ class Observation:
 
     @staticmethod
     def _counted(count: int, family: str, detection: Any, dispersion: Any, background: Any) -> Noise:
-        if family not in _COUNTED_NOISE:
-            raise InputError(f"there is no noise {family!r}; {suggest(family, _COUNTED_NOISE)}")
+        one_of("noise", family, _COUNTED_NOISE)
         if (dispersion is None) == (family == "negative_binomial"):
             raise InputError("a dispersion and noise='negative_binomial' go together; give both or neither")
         if family == "binomial" and background != 0:
@@ -128,11 +127,8 @@ class Observation:
 def _selection_text(value: Any) -> str:
     if isinstance(value, range) and value.step == 1 and len(value):
         return f"{value[0]}..{value[-1]}"
-    return (
-        "|".join(map(str, value))
-        if isinstance(value, Iterable) and not isinstance(value, str)
-        else str(value)
-    )
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return "|".join(map(str, value)) if several else str(value)
 
 
 def _region(space: StateSpace, observation: Observation) -> tuple[np.ndarray, np.ndarray]:
@@ -184,9 +180,8 @@ class Observations(Sequence[Observation]):
         return len(self._items)
 
     def __getitem__(self, index: Any) -> Any:
-        return (
-            Observations(self.model, self._items[index]) if isinstance(index, slice) else self._items[index]
-        )
+        found = self._items[index]
+        return Observations(self.model, found) if isinstance(index, slice) else found
 
     def __iter__(self) -> Iterator[Observation]:
         return iter(self._items)
@@ -229,7 +224,7 @@ class Observations(Sequence[Observation]):
     def parameters(self, model: Model, given: Mapping[str, float] = NO_PARAMETERS) -> dict[str, float]:
         """The value of each parameter that the observations name: from `given`, or else the model's."""
         for name in self.parameter_names:
-            if name not in given and split_name(name)[0] not in field_names(model):
+            if name not in given and not has_parameter(model, name):
                 raise InputError(
                     f"the observations name the parameter {name!r}, which {type(model).__name__} does not "
                     "have; give a number in its place, or a prior for it"

@@ -242,8 +242,7 @@ def _is_edge(labels: Labels | None, row: list[Cell]) -> bool:
 def _agent(labels: Labels, numbers: Numbers, cell: Cell) -> int:
     if cell is None:
         raise BadCell("but an agent is needed; fill it in")
-    position = labels.find(cell, numbers)
-    if position is not None:
+    if (position := labels.find(cell, numbers)) is not None:
         return position
     if all(isinstance(label, Integral) for label in labels.labels):
         hint = f"they run from {min(labels.labels)} to {max(labels.labels)}"

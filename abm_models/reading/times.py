@@ -96,9 +96,8 @@ def read_times(
 ) -> list[int]:
     """The step number of each row, counted from `start`."""
     if _starts_on_a_date(start):
-        return table.read(
-            column, _Calendar(column.cells, table.numbers, start, step, day_first).step_of, rows
-        )
+        dates = _Calendar(column.cells, table.numbers, start, step, day_first)
+        return table.read(column, dates.step_of, rows)
     if column.key == "date" and start is None and rows:  # even numbers there are seldom steps
         raise table.error(f"{column.title} is {show(column.cells[rows[0]])}, {_NEEDS_START}", rows[0])
     return table.read(column, _numbered(table.numbers, start, step), rows)

@@ -4,7 +4,7 @@ import contextlib
 import os
 from pathlib import Path
 
-from abm_models.support.errors import InputError, LimitError, suggest
+from abm_models.support.errors import InputError, LimitError, one_of
 
 DEFAULTS = {
     "states": 20_000_000,  # of one model
@@ -24,8 +24,7 @@ def set_limits(**limits: float | None) -> None:
     The limits live in environment variables such as `POLYABM_MAX_STATES`, which child processes inherit.
     """
     for name, value in limits.items():
-        if name not in DEFAULTS:
-            raise InputError(f"there is no limit {name!r}; {suggest(name, DEFAULTS)}")
+        one_of("limit", name, list(DEFAULTS))
         if value is None:
             os.environ.pop(_variable(name), None)
         elif isinstance(value, int | float) and value > 0:

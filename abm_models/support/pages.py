@@ -154,18 +154,16 @@ def fragment(blocks: Iterable[str]) -> str:
     return f'<style>{_asset("page.css")}</style><div class="polyabm">{inside}</div>'
 
 
-def render_page(title: str, blocks: Iterable[str], subtitle: str = "") -> str:
-    """A whole page, which needs no other file, no script and no network."""
+def write_page(path: PathLike, title: str, blocks: Iterable[str], subtitle: str = "") -> Path:
+    """Write, in one step, a page that needs no other file, no script and no network.
+
+    If `blocks` is a generator, a bad path fails before any of it runs.
+    """
     import jinja2
 
-    template = jinja2.Environment(autoescape=True).from_string(_asset("page.html"))
-    return template.render(title=title, subtitle=subtitle, blocks=blocks, style=Markup(_asset("page.css")))
-
-
-def write_page(path: PathLike, title: str, blocks: Iterable[str], subtitle: str = "") -> Path:
-    """Write a page in one step. If `blocks` is a generator, a bad path fails before any of it runs."""
     target = check_writable(path)
-    page = render_page(title, blocks, subtitle)
+    template = jinja2.Environment(autoescape=True).from_string(_asset("page.html"))
+    page = template.render(title=title, subtitle=subtitle, blocks=blocks, style=Markup(_asset("page.css")))
     with atomic_path(target) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
     return target

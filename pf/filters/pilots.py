@@ -10,6 +10,7 @@ from typing import Literal
 
 import numpy as np
 
+from abm_models.support.parallel import Seed, seed_sequence
 from pf.filters.flows.base import Problem
 from pf.filters.flows.epidemic import EpidemicProblem
 from pf.filters.problems import Settings, at_values
@@ -77,6 +78,15 @@ def choose(
     found = ", ".join(f"{method} {variance:.2g}" for method, variance in variances.items())
     reason = f"in pilot runs with {_PILOT_PARTICLES} particles the log-likelihood's variance was: {found}"
     return replace(settings, method=min(scores, key=lambda method: scores[method])), reason
+
+
+def settle(
+    problem: Problem, settings: Settings, values: Mapping[str, float], seed: Seed, at_once: int = 1
+) -> tuple[Settings, str, np.random.SeedSequence]:
+    """Check the settings and `choose` the method. Also gives the seed for the runs themselves."""
+    settings.check(problem, at_once)
+    for_runs, for_pilots = seed_sequence(seed).spawn(2)
+    return *choose(problem, settings, values, np.random.default_rng(for_pilots)), for_runs
 
 
 def explained(method: str, reason: str) -> str:

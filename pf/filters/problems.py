@@ -30,9 +30,8 @@ def problem_of(model: Any, data: Any, steps: int | None) -> Problem:
             "call it to make one" if isinstance(model, type) else "subclass abm_models.Model or Simulator"
         )
         raise InputError(f"{model!r:.60} is not a model or a simulator; {advice}")
-    return (
-        EpidemicProblem(model, data, steps) if is_plain_epidemic(model) else ModelProblem(model, data, steps)
-    )
+    layout: Any = EpidemicProblem if is_plain_epidemic(model) else ModelProblem
+    return layout(model, data, steps)
 
 
 def at_values(problem: Problem, values: Mapping[str, float]) -> tuple[Any, dict[str, float]]:

@@ -19,10 +19,10 @@ from abm_models.support import pages
 from abm_models.support.errors import InputError, whole_number
 from abm_models.support.limits import check_limit
 from abm_models.support.pages import colour, new_figure, plot_label
-from abm_models.support.parallel import Seed, count_jobs, progress_bar, run_tasks, seed_sequence
+from abm_models.support.parallel import Seed, count_jobs, progress_bar, run_tasks
 from pf.filters.flows.base import Problem
 from pf.filters.particles import Genealogy, each
-from pf.filters.pilots import Failure, choose, explain_zero, explained, variance_of
+from pf.filters.pilots import Failure, explain_zero, explained, settle, variance_of
 from pf.filters.problems import Settings, at_values, problem_of
 from pf.filters.run import smoothed_means
 from pf.filters.smc import sweep
@@ -62,9 +62,8 @@ class Replicates:
         """Of `log_likelihood`, by the delta method. It is too small if `variance` is well above 1."""
         if self.failure is not None or len(self.increments) < 2:
             return math.nan
-        return float(
-            np.exp(self.log_likelihoods - self.log_likelihood).std(ddof=1) / len(self.increments) ** 0.5
-        )
+        ratios = np.exp(self.log_likelihoods - self.log_likelihood)
+        return float(ratios.std(ddof=1) / len(ratios) ** 0.5)
 
     @property
     def variance(self) -> float:
@@ -156,36 +155,22 @@ def _run_batch(
 ) -> list[tuple[np.ndarray, Any]]:
     flow, results = settings.flow(problem, task[0]), []
     for seed in task[1]:
-        genealogy = Genealogy()
-        result = sweep(
-            problem, flow, settings, np.random.default_rng(seed), genealogy.add if smoothing else None
-        )
+        genealogy, rng = Genealogy(), np.random.default_rng(seed)
+        result = sweep(problem, flow, settings, rng, genealogy.add if smoothing else None)
         alive = smoothing and result.zero_at is None
-        results.append(
-            (result.increments, smoothed_means(problem, genealogy, result.weights) if alive else None)
-        )
+        means = smoothed_means(problem, genealogy, result.weights) if alive else None
+        results.append((result.increments, means))
     return results
 
 
-@dataclass(frozen=True)
 class _Batches:
-    """The steps that `replicate`, `smooth` and `surface` share."""
+    """The steps that `replicate`, `smooth` and `surface` share. One method is chosen for all the runs."""
 
-    problem: Problem
-    settings: Settings
-    reason: str
-    seeds: np.random.SeedSequence
-    jobs: int | None
-
-    @classmethod
-    def of(
-        cls, problem: Problem, settings: Settings, pilot_at: Mapping[str, float], seed: Seed, jobs: int | None
-    ) -> "_Batches":
-        """Check the settings, and choose one method for all the runs."""
-        settings.check(problem, count_jobs(jobs))
-        for_runs, for_pilots = seed_sequence(seed).spawn(2)
-        settings, reason = choose(problem, settings, pilot_at, np.random.default_rng(for_pilots))
-        return cls(problem, settings, reason, for_runs, jobs)
+    def __init__(
+        self, problem: Problem, asked: Settings, pilot_at: Mapping[str, float], seed: Seed, jobs: int | None
+    ) -> None:
+        self.problem, self.jobs = problem, jobs
+        self.settings, self.reason, self.seeds = settle(problem, asked, pilot_at, seed, count_jobs(jobs))
 
     def run(
         self,
@@ -209,10 +194,8 @@ class _Batches:
             for index, batch in run_tasks(work, tasks, self.jobs, executor, defer=False):
                 done[index] = batch
                 bar.update(len(batch))
-        increments, means = zip(
-            *(result for index in range(len(tasks)) for result in done[index]), strict=True
-        )
-        return np.array(increments), list(means)
+        results = [result for index in sorted(done) for result in done[index]]
+        return np.array([increments for increments, _ in results]), [means for _, means in results]
 
     def pooled(self, increments: np.ndarray, values: Mapping[str, float]) -> Replicates:
         """The runs at one point, with the reason if all of them are zero."""
@@ -254,7 +237,7 @@ def replicate(
 ) -> Replicates:
     """Run a filter many times, for a better estimate with its standard error. `options` are `pf.filter`'s."""
     values = parameters or {}
-    batches = _Batches.of(problem_of(model, observations, steps), Settings.of(**options), values, seed, jobs)
+    batches = _Batches(problem_of(model, observations, steps), Settings.of(**options), values, seed, jobs)
     return batches.pooled(batches.run([values], repeats, False, executor, progress)[0], values)
 
 
@@ -276,7 +259,7 @@ def smooth(
     Runs are weighed by their likelihoods, so the bias falls as 1 / `repeats` for any number of particles.
     """
     values, problem = parameters or {}, problem_of(model, observations, steps)
-    batches = _Batches.of(problem, Settings.of(**options), values, seed, jobs)
+    batches = _Batches(problem, Settings.of(**options), values, seed, jobs)
     increments, means = batches.run([values], whole_number("repeats", repeats, 2), True, executor, progress)
     runs = batches.pooled(increments, values)
     if runs.failure is not None:
@@ -318,6 +301,6 @@ def surface(
     ]
     middle = fixed | {name: axis[len(axis) // 2] for name, axis in axes.items()}
     at_values(problem, middle)
-    batches = _Batches.of(problem, Settings.of(**options), middle, seed, jobs)
+    batches = _Batches(problem, Settings.of(**options), middle, seed, jobs)
     increments = batches.run(points, repeats, False, executor, progress)[0]
     return Surface(axes, increments.sum(axis=1).reshape(*shape, repeats), batches.settings.method)

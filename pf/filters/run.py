@@ -18,7 +18,7 @@ from pf.filters.flows.base import Problem
 from pf.filters.flows.epidemic import EpidemicProblem
 from pf.filters.flows.survey import SurveyedProblem
 from pf.filters.particles import Genealogy, each, take
-from pf.filters.pilots import Failure, choose, explain_zero, explained
+from pf.filters.pilots import Failure, explain_zero, explained, settle
 from pf.filters.problems import Settings, problem_of
 from pf.filters.smc import Sweep, Watcher, sweep
 
@@ -45,16 +45,10 @@ class Run:
     A run holds no particles. The first call that needs them repeats the run from its seed.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        settings: Settings,
-        values: Mapping[str, float],
-        seed: np.random.SeedSequence,
-        reason: str,
-    ) -> None:
-        self._problem, self._settings, self._values, self._seed = problem, settings, dict(values), seed
-        self.method, self.reason, self.n_particles = settings.method, reason, settings.n_particles
+    def __init__(self, problem: Problem, asked: Settings, values: Mapping[str, float], seed: Seed) -> None:
+        settings, self.reason, self._seed = settle(problem, asked, values, seed)
+        self._problem, self._settings, self._values = problem, settings, dict(values)
+        self.method, self.n_particles = settings.method, settings.n_particles
         result = self._sweep(settings)
         self.log_likelihood, self.increments = result.log_likelihood, result.increments
         self.ess, self.tries, self._zero_at = result.ess, result.tries, result.zero_at
@@ -97,9 +91,7 @@ class Run:
     @cached_property
     def _filtered(self) -> Any:
         self._check_room(16, "the filtered means", "use fewer steps")
-        settings = (
-            replace(self._settings, method="auxiliary") if self.method == "controlled" else self._settings
-        )
+        settings = replace(self._settings, method="auxiliary" if self.method == "controlled" else self.method)
         means: list[Any] = []
         result = self._sweep(
             settings, lambda states, _, weights: means.append(self._problem.mean(states, weights))
@@ -134,9 +126,8 @@ class Run:
         """Histories drawn from this run's particles, over (draw, time, ...). They share ancestors."""
         self._check_room(whole_number("n", n, 1), f"drawing {n:,} trajectories", "ask for fewer")
         genealogy, weights = self._history
-        rng = np.random.default_rng(
-            seed_sequence(self._seed).spawn(1)[0] if seed is None else seed_sequence(seed)
-        )
+        seeds = seed_sequence(self._seed).spawn(1)[0] if seed is None else seed_sequence(seed)
+        rng = np.random.default_rng(seeds)
         paths = genealogy.paths(rng.choice(len(weights), n, p=weights))
         return self._problem.label(self._problem.occupancy(paths), ("draw", "time"))
 
@@ -164,9 +155,8 @@ class Run:
         return "\n".join(f"{name}: {value}" for name, value in self.facts())
 
     def _repr_html_(self) -> str:
-        return pages.fragment(
-            [pages.facts(self.facts()), pages.folded("By time", pages.table(self.to_frame()))]
-        )
+        by_time = pages.folded("By time", pages.table(self.to_frame()))
+        return pages.fragment([pages.facts(self.facts()), by_time])
 
 
 def smoothed_means(problem: Problem, genealogy: Genealogy, weights: np.ndarray) -> Any:
@@ -221,11 +211,7 @@ def filter(
         clusters=clusters,
         max_tries=max_tries,
     )
-    problem, values = problem_of(model, observations, steps), parameters or {}
-    settings.check(problem)
-    for_run, for_pilots = seed_sequence(seed).spawn(2)
-    settings, reason = choose(problem, settings, values, np.random.default_rng(for_pilots))
-    return Run(problem, settings, values, for_run, reason)
+    return Run(problem_of(model, observations, steps), settings, parameters or {}, seed)
 
 
 def _draw_populations(axis: Any, smoothed: Any, problem: SurveyedProblem) -> None:

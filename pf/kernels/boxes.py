@@ -161,11 +161,8 @@ def interpolate(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
             for j in range(inner):
                 product = bend[0, j] * bend[1, j]
                 bend[2, j] = 2 * product / (bend[0, j] + bend[1, j]) if product > 0 else 0.0
-            left, right, length = (
-                values[block, piece],
-                values[block, piece + 1],
-                nodes[piece + 1] - nodes[piece],
-            )
+            left, right = values[block, piece], values[block, piece + 1]
+            length = nodes[piece + 1] - nodes[piece]
             for k in range(length + 1):
                 row, share, arch = result[block, nodes[piece] + k], k / length, k * (k - length)
                 for j in range(inner):

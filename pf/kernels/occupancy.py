@@ -61,12 +61,8 @@ def sense(
 def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The index of one of each different row, and which of those each row equals. By hashing, not sorting."""
     mask = (4 << int(np.log2(len(rows) + 1))) - 1
-    table, firsts, which = (
-        np.full(mask + 1, -1, np.int32),
-        np.empty(len(rows), np.int64),
-        np.empty(len(rows), np.int64),
-    )
-    found = 0
+    table, found = np.full(mask + 1, -1, np.int32), 0
+    firsts, which = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
     for index in range(len(rows)):
         slot = 0
         for column in range(rows.shape[1]):

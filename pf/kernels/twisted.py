@@ -40,13 +40,8 @@ def new_groups(size: int, n_groups: int) -> Groups:
     tables = (guarded(n_groups, size + 1) for _ in range(3))
     bounds, box = np.full(n_groups + 1, size), np.zeros((3, n_groups), np.int64)
     bounds[0] = 0
-    p, q, tilted, theta, moments = (
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(n_groups),
-        box * 0.0,
-    )
+    p, q, tilted = (np.zeros(size) for _ in range(3))
+    theta, moments = np.zeros(n_groups), np.zeros((3, n_groups))
     return Groups(p, q, bounds, theta, box, moments, *tables, tilted, workspace(size))  # type: ignore[call-arg]
 
 

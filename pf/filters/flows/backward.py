@@ -46,11 +46,6 @@ def cluster_agents(rates: Rates, n_clusters: int) -> np.ndarray:
     return labels
 
 
-def plain_rates(infection: np.ndarray, recovery: np.ndarray, n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's λ and γ: the means over a cluster's agents, whatever the counts (equation 94)."""
-    return np.full(n_nodes, infection.mean()), np.full(n_nodes, recovery.mean())
-
-
 def _mean_at(share: np.ndarray, chances: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The mean value among members, given rows of `chances` of membership whose means increase."""
     chances = chances + 1e-12
@@ -102,9 +97,8 @@ def _log_laws(
     if exact:
         laws = log_binomial(k, numbers[:, :1], chances[:, :1])
         if numbers.shape[1] == 2:
-            for law, other, (n1, n2) in zip(
-                laws, log_binomial(k, numbers[:, 1:], chances[:, 1:]), numbers, strict=True
-            ):
+            seconds = log_binomial(k, numbers[:, 1:], chances[:, 1:])
+            for law, other, (n1, n2) in zip(laws, seconds, numbers, strict=True):
                 law[: n1 + n2 + 1] = log_convolve(law[: n1 + 1], other[: n2 + 1])
     else:
         # The translated Poisson has no lower tail. A little of its mirror image lends it one.
@@ -166,11 +160,10 @@ class BackwardFilter:
             own = rates.infection[labels == k], rates.recovery[labels == k]
             numbers = np.column_stack([susceptible[:, k], infected[:, k]])
             shares = numbers.T / self._sizes[k]
-            infection, recovery = (
-                weighted_rates(*own, shares[0], shares[1], self._immune)
-                if weighted
-                else plain_rates(*own, len(share))
-            )
+            if weighted:
+                infection, recovery = weighted_rates(*own, shares[0], shares[1], self._immune)
+            else:  # the paper's λ and γ are plain means, whatever the counts (equation 94)
+                infection, recovery = (np.full(len(share), rate.mean()) for rate in own)
             chances = np.clip(np.column_stack([infection * share, 1 - recovery]), 0, 1)
             for columns in ([0], [1]) if self._immune else ([0, 1],):
                 laws.append(_log_laws(numbers[:, columns], chances[:, columns], width, exact))
@@ -199,9 +192,8 @@ class BackwardFilter:
                 edge = np.searchsorted(susceptible, size - infected, side="right") - 1
                 s, i = np.nonzero(np.arange(len(susceptible))[:, None] > edge)
                 last, before = edge[i], np.maximum(edge[i] - 1, 0)
-                runs = (susceptible[s] - susceptible[last]) / np.maximum(
-                    susceptible[last] - susceptible[before], 1
-                )
+                spacing = np.maximum(susceptible[last] - susceptible[before], 1)
+                runs = (susceptible[s] - susceptible[last]) / spacing
                 rise = (plane[last, i] - plane[before, i]) * runs.reshape(-1, *[1] * (values.ndim - 2))
                 plane[s, i] = plane[last, i] + np.minimum(rise, _CLIFF)
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from pf.filters.particles import each
 
+Moved = tuple[Any, np.ndarray | None]  # children, and the log factors of their weights (None for no change)
+
 
 class Randomness(NamedTuple):
     """A generator for Python code, and a stream for kernels."""
@@ -29,13 +31,8 @@ class Flow(ABC):
         return None
 
     @abstractmethod
-    def move(
-        self, states: Any, parents: np.ndarray, time: int, random: Randomness
-    ) -> tuple[Any, np.ndarray | None]:
-        """A child at `time` of each parent, and its weight's log factor (None for no change).
-
-        At time 0, `states` is None. The old states must be left as they are.
-        """
+    def move(self, states: Any, parents: np.ndarray, time: int, random: Randomness) -> Moved:
+        """A child at `time` of each parent. `states` is None at time 0, and must be left as it is."""
 
 
 class Problem(ABC):

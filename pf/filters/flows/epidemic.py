@@ -15,7 +15,7 @@ from abm_models.support.errors import ModelError
 from abm_models.support.limits import check_limit
 from pf.distributions import as_probabilities
 from pf.filters.flows.backward import BackwardFilter
-from pf.filters.flows.base import Flow, Randomness
+from pf.filters.flows.base import Flow, Moved, Randomness
 from pf.filters.flows.refutation import refute_by_states, refute_by_totals
 from pf.filters.flows.survey import Survey, SurveyedProblem, log_likelihoods
 from pf.kernels import epidemic as kernels
@@ -40,12 +40,8 @@ def is_plain_epidemic(model: Any) -> TypeGuard[Epidemic]:
 
 def rates_of(model: Epidemic) -> Rates:
     """The model's rates, checked, since a subclass may compute its own."""
-    rates = Rates(
-        *(
-            as_probabilities(f"the {name} rates", values)
-            for name, values in zip(Rates._fields, model.rates(), strict=True)
-        )
-    )
+    named = zip(Rates._fields, model.rates(), strict=True)
+    rates = Rates(*(as_probabilities(f"the {name} rates", values) for name, values in named))
     if any(len(values) != model.n_agents for values in rates):
         raise ModelError(
             f"rates() must give three arrays, each with one entry for the {model.n_agents} agents"
@@ -99,24 +95,19 @@ class EpidemicProblem(SurveyedProblem):
         key, known = tuple(noise.items()), self._reports
         if known is None or known[0] != key:
             table, counts = np.zeros((self.n_times, self.size + 1)), np.arange(self.size + 1)
-            for rows in np.array_split(
-                self.steering_rows, 1 + len(self.steering_rows) * self.size // 500_000
-            ):
+            n_batches = 1 + len(self.steering_rows) * self.size // 500_000
+            for rows in np.array_split(self.steering_rows, n_batches):
                 true = np.where(self.totalled[rows, None] == INFECTED, counts, self.size - counts)
-                noises = [self.observations[row].noise for row in rows]
-                for time, values in zip(
-                    self.known_at[rows], log_likelihoods(noises, true, noise), strict=True
-                ):
+                found = log_likelihoods([self.observations[row].noise for row in rows], true, noise)
+                for time, values in zip(self.known_at[rows], found, strict=True):
                     table[time] += values
             self._reports = known = key, table
         return known[1]
 
     def dynamics(self, rates: Rates) -> tuple[Dynamics, Dynamics]:
         """The start, and every later step."""
-        shared = rates.recovery, self._first, self._targets, self.immune
-        return Dynamics(rates.initial, *shared, True), Dynamics(
-            rates.infection / self._degrees, *shared, False
-        )
+        start = Dynamics(rates.initial, rates.recovery, self._first, self._targets, self.immune, True)
+        return start, start._replace(exposure=rates.infection / self._degrees, starting=False)
 
     def flow(self, model: Any, noise: Mapping[str, float], method: str, **options: Any) -> Flow:
         if method in ("bootstrap", "alive"):
@@ -152,17 +143,13 @@ class EpidemicFlow(Flow):
         self.dynamics = problem.dynamics(rates)
         self.nobody, self._near = np.zeros((1, problem.size), np.uint8), np.zeros(problem.size)
 
-    def _draw(
-        self, states: np.ndarray, parents: np.ndarray, time: int, stream: np.ndarray
-    ) -> tuple[Any, Any]:
+    def _draw(self, states: np.ndarray, parents: np.ndarray, time: int, stream: np.ndarray) -> Moved:
         children, log_factors = np.empty((len(parents), self.problem.size), np.uint8), np.empty(len(parents))
         now = self.log_reports[time]
         kernels.step(self.dynamics[time > 0], now, states, parents, stream, self._near, children, log_factors)
         return children, log_factors if self.problem.reported[time] else None
 
-    def move(
-        self, states: Any, parents: np.ndarray, time: int, random: Randomness
-    ) -> tuple[Any, np.ndarray | None]:
+    def move(self, states: Any, parents: np.ndarray, time: int, random: Randomness) -> Moved:
         if time == 0:
             states, parents = self.nobody, np.zeros_like(parents)
         children, log_factors = self._draw(states, parents, time, random.stream)
@@ -215,9 +202,8 @@ class TwistedFlow(EpidemicFlow):
         self.thorough = np.zeros(problem.n_times, dtype=bool)
         for row in problem.steering_rows:
             if problem.observations[row].noise.family in ("function", "negative_binomial"):
-                self.thorough[problem.known_at[row]] = not _has_one_mode(
-                    self.log_reports[problem.known_at[row]]
-                )
+                time = problem.known_at[row]
+                self.thorough[time] = not _has_one_mode(self.log_reports[time])
 
     def _prepare(self, states: np.ndarray, log_weights: np.ndarray, time: int) -> np.ndarray:
         future = self.no_future if self.backward is None else self.backward.log_future(time)
@@ -229,9 +215,7 @@ class TwistedFlow(EpidemicFlow):
     def look_ahead(self, states: Any, log_weights: np.ndarray, time: int) -> np.ndarray | None:
         return self._prepare(states, log_weights, time) if self.steered[time] else None
 
-    def _draw(
-        self, states: np.ndarray, parents: np.ndarray, time: int, stream: np.ndarray
-    ) -> tuple[Any, Any]:
+    def _draw(self, states: np.ndarray, parents: np.ndarray, time: int, stream: np.ndarray) -> Moved:
         if time == 0:
             self.groups.theta[:] = 0  # so that a run does not depend on the one before
         if not self.steered[time]:

@@ -8,7 +8,7 @@ import numpy as np
 from abm_models.language.model import Model
 from abm_models.language.structure import action_probabilities, source_of, structure_of
 from abm_models.support.errors import ModelError
-from pf.filters.flows.base import Flow, Randomness
+from pf.filters.flows.base import Flow, Moved, Randomness
 from pf.filters.flows.refutation import refute_by_states
 from pf.filters.flows.survey import Survey, SurveyedProblem
 from pf.kernels import occupancy as kernels
@@ -48,9 +48,7 @@ class ModelFlow(Flow):
             counts[many] = random.rng.multinomial(numbers[many], probabilities[which[many]])
         return children, states, counts
 
-    def move(
-        self, states: Any, parents: np.ndarray, time: int, random: Randomness
-    ) -> tuple[Any, np.ndarray | None]:
+    def move(self, states: Any, parents: np.ndarray, time: int, random: Randomness) -> Moved:
         n, space = len(parents), self.structure.space
         source = source_of(self.model, space, time)
         arrived = np.zeros((n, space.size), np.int32) if source is None else source.draw(n, random.rng)

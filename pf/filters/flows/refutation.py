@@ -126,10 +126,8 @@ def refute_by_totals(
                 return _conflict(observations, row, low[status], high[status])
             low[status], high[status] = max(low[status], allowed[0]), min(high[status], allowed[1])
             balance()
-        caught, recovered = (
-            min(reach[min(high[1], len(reach) - 1)], can_catch, high[0]),
-            min(high[1], can_recover),
-        )
+        caught = min(reach[min(high[1], len(reach) - 1)], can_catch, high[0])
+        recovered = min(high[1], can_recover)
         low[:2] = np.maximum(low[:2] - [caught, recovered], 0)
         high[1] += caught
         high[2 if dynamics.immune else 0] += recovered

@@ -11,7 +11,7 @@ from abm_models.language.simulator import Simulator
 from abm_models.observations.observations import Observations
 from abm_models.support.errors import InputError, ModelError
 from abm_models.support.limits import check_limit
-from pf.filters.flows.base import Flow, Problem, Randomness
+from pf.filters.flows.base import Flow, Moved, Problem, Randomness
 from pf.filters.particles import arrays_of, bytes_of, each, take
 
 
@@ -86,9 +86,7 @@ class SimulatorFlow(Flow):
     def __init__(self, model: Simulator, data: Mapping[int, Any]) -> None:
         self.model, self.data = model, data
 
-    def move(
-        self, states: Any, parents: np.ndarray, time: int, random: Randomness
-    ) -> tuple[Any, np.ndarray | None]:
+    def move(self, states: Any, parents: np.ndarray, time: int, random: Randomness) -> Moved:
         n = len(parents)
         if time == 0:
             states = _checked_states(self.model.start(n, random.rng), n, "start")

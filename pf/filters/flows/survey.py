@@ -28,9 +28,8 @@ def log_likelihoods(noises: list[Noise], true: np.ndarray, parameters: Mapping[s
     for rows in alike.values():
         for some in (rows[start : start + batch] for start in range(0, len(rows), batch)):
             counts: Any = np.array([[noises[row].count] for row in some])
-            result[some] = dataclasses.replace(noises[some[0]], count=counts).log_likelihood(
-                true[some], parameters
-            )
+            together = dataclasses.replace(noises[some[0]], count=counts)
+            result[some] = together.log_likelihood(true[some], parameters)
     return result
 
 
