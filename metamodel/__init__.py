@@ -3,6 +3,7 @@
 `calibrate` does the whole job for a model and its data. `fit` takes simulations that you already have.
 """
 
+from abm_models.support.errors import Interrupted
 from metamodel.errors import FitError
 from metamodel.inference.confidence import Interval, Region
 from metamodel.inference.fitted import Fit, fit
@@ -15,6 +16,7 @@ __all__ = [
     "Calibration",
     "Fit",
     "FitError",
+    "Interrupted",
     "Interval",
     "Region",
     "calibrate",

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from abm_models.support.errors import InputError
 
-class FitError(ValueError):
+
+class FitError(InputError):
     """The simulations or an argument cannot give what was asked. The message names the cause and remedy."""
 
 

@@ -1,15 +1,18 @@
-"""Confidence sets: the null values that the test does not reject.
+"""Confidence sets: the null values that the test does not reject, and their summary.
 
 Like Fieller's interval for a ratio, a set is bounded only when the curvature is significant at its level.
 Otherwise it is two rays or the whole line, and the shape is part of the answer.
 """
 
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from html import escape
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
 
 from metamodel.inference.cautions import Caution
@@ -18,6 +21,10 @@ from metamodel.inference.pivot import Pivot
 Shape = Literal["bounded", "two_rays", "ray", "whole_line"]
 Ends = tuple[Shape, float, float]
 _WHOLE_LINE: Ends = ("whole_line", -math.inf, math.inf)
+_MEANINGS = {
+    "proxy": "simulation and sampling noise; approximate",
+    "mesle": "simulation noise only; exact if the mean is quadratic",
+}
 
 
 @dataclass(frozen=True)
@@ -148,3 +155,45 @@ def _scan(pivot: Pivot, index: int, critical: float) -> Ends:
         return "bounded", crossing(inside[0] - 1), crossing(inside[-1])
     widest = np.where(np.diff(inside) > 1, np.diff(angles[inside]), 0).argmax()
     return "two_rays", crossing(inside[widest]), crossing(inside[widest + 1] - 1)
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """One interval for each parameter, and every reason to doubt them."""
+
+    headline: str
+    intervals: tuple[Interval, ...]
+
+    @property
+    def warnings(self) -> tuple[Caution, ...]:
+        """The intervals' warnings, each once."""
+        return tuple(dict.fromkeys(caution for interval in self.intervals for caution in interval.warnings))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each parameter. Two rays lie outside `lower` and `upper`."""
+        columns = ["parameter", "estimate", "lower", "upper", "shape", "level", "target"]
+        rows = [[getattr(interval, column) for column in columns] for interval in self.intervals]
+        return pd.DataFrame(rows, columns=columns).set_index("parameter")
+
+    @property
+    def readable(self) -> pd.DataFrame:
+        """The table in words, so that two rays cannot be taken for their opposite."""
+        title = f"{100 * self.intervals[0].level:g}% interval"
+        rows = [[each.parameter, f"{each.estimate:.5g}", str(each), each.shape] for each in self.intervals]
+        return pd.DataFrame(rows, columns=["parameter", "estimate", title, "shape"])
+
+    @property
+    def meaning(self) -> str:
+        """What the intervals cover."""
+        target = self.intervals[0].target
+        return f"Intervals are for the {'MESLE' if target == 'mesle' else target} ({_MEANINGS[target]})."
+
+    def __repr__(self) -> str:
+        notes = [textwrap.fill(f"Warning: {each}.", 100, subsequent_indent="  ") for each in self.warnings]
+        return "\n".join([self.headline, self.readable.to_string(index=False), self.meaning, *notes])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<li><strong>Warning:</strong> {escape(str(each))}.</li>" for each in self.warnings)
+        table = self.readable.to_html(index=False, border=0)
+        return f"<div><p>{escape(self.headline)}</p>{table}<p>{self.meaning}</p><ul>{notes}</ul></div>"

@@ -11,9 +11,8 @@ import numpy as np
 from metamodel.errors import FitError, check_choice, check_level, check_whole, finite_array, real_array
 from metamodel.inference import cautions, confidence, inputs, sampling, scl, weighting
 from metamodel.inference.cautions import Caution
-from metamodel.inference.confidence import HypothesisTest, Interval, Region
+from metamodel.inference.confidence import HypothesisTest, Interval, Region, Summary
 from metamodel.inference.pivot import Pivot
-from metamodel.inference.summary import Summary, of_intervals
 from metamodel.inference.surface import Surface, features
 
 
@@ -203,7 +202,7 @@ class Fit:
             f"Quadratic metamodel of {n_points:,} simulations and {n_observations:,} observation(s); "
             f"cubic test p = {self.cubic_p_value:.2g}."
         )
-        return Summary(headline, intervals, of_intervals(intervals))
+        return Summary(headline, intervals)
 
     def test_coefficients(self, a: float, b: Any, c: Any, variance: float) -> HypothesisTest:
         """The exact test, against the SCL distribution, of the whole mean a + b'θ + θ'cθ and of σ²."""

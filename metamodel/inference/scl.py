@@ -15,6 +15,7 @@ from scipy.special import chdtr, chdtrc, chdtri
 
 from metamodel.errors import FitError, check_whole, finite_array, real_array
 from metamodel.inference.confidence import HypothesisTest
+from metamodel.inference.inputs import read_weights
 from metamodel.inference.surface import Surface
 
 
@@ -100,8 +101,6 @@ def test_replicates(
     if size < 2:
         raise FitError(f"the test needs at least 2 replicates, but there are {size}")
     values = finite_array("log_likelihoods", log_likelihoods, (size,))
-    precisions = np.ones(size) if weights is None else finite_array("weights", weights, (size,))
-    if (precisions <= 0).any():
-        raise FitError("weights must be positive")
+    precisions = read_weights(weights, size)
     rss = precisions @ (values - np.average(values, weights=precisions)) ** 2
     return _ratio_test(size, 1, rss, precisions @ (values - finite_array("mean", mean, ())) ** 2, variance)

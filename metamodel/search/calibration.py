@@ -1,6 +1,7 @@
-"""The result of `calibrate`: named estimates and intervals, on the parameters' own scales."""
+"""The result of `calibrate` and its report: named estimates and intervals, on the parameters' own scales."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -15,14 +16,15 @@ from abm_models.support.files import PathLike
 from metamodel.errors import check_level
 from metamodel.inference import inputs
 from metamodel.inference.cautions import Caution
-from metamodel.inference.confidence import HypothesisTest, Interval, Region
+from metamodel.inference.confidence import HypothesisTest, Interval, Region, Summary
 from metamodel.inference.fitted import Fit, Options
-from metamodel.inference.summary import Summary, of_intervals
-from metamodel.search import journal, plots, replicates, report, search, verdict
+from metamodel.search import journal, plots, search, verdict
 from metamodel.search.history import History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_PAIRED = 5  # with more parameters, the regions of all pairs are too many to read
 
 
 def load(path: PathLike) -> "Calibration":
@@ -51,7 +53,7 @@ class Calibration:
                 "gave minus infinity, which leaves too few to fit; use more particles, a better filter, or "
                 "ranges in which the data are possible"
             )
-        self._replicates, self._replicate_failures = replicates.fits(history)
+        self._replicates, self._replicate_failures = search.replicate_fits(history)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -156,7 +158,7 @@ class Calibration:
             f"{'Converged' if self.converged else 'NOT CONVERGED'}: the fit uses {len(self.fit.points):,} of "
             f"{len(self._view.points):,} simulations; cubic test p = {self.fit.cubic_p_value:.2g}."
         )
-        return Summary(headline, intervals, of_intervals(intervals))
+        return Summary(headline, intervals)
 
     def plot(self, level: float = 0.95) -> "Figure":
         """For each parameter, the simulations, the fitted quadratic and the interval."""
@@ -174,10 +176,8 @@ class Calibration:
     def report(self, path: PathLike, level: float = 0.95) -> Path:
         """Write a self-contained HTML page."""
         settings = self._history.settings
-        blocks = report.page(self, self._history, level)
-        return pages.write_page(
-            path, f"Calibration of {settings.model}", blocks, f"Log-likelihoods from {settings.simulator}"
-        )
+        title, subtitle = f"Calibration of {settings.model}", f"Log-likelihoods from {settings.simulator}"
+        return pages.write_page(path, title, _page(self, level), subtitle)
 
     def save(self, path: PathLike) -> Path:
         """Write the simulations, for `load`, or for `calibrate(save=path)` to add to."""
@@ -187,7 +187,7 @@ class Calibration:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
-        return pages.fragment(report.overview(self, 0.95))
+        return pages.fragment(_overview(self, 0.95))
 
     @cached_property
     def _faults(self) -> tuple[Caution, ...]:
@@ -215,3 +215,87 @@ class Calibration:
     ) -> tuple[Caution, ...]:
         reworded = tuple(verdict.in_context(each, self._view) for each in result.warnings)
         return self._faults + notes + reworded + verdict.lopsided(self._view, self.names)
+
+
+def _overview(result: Calibration, level: float) -> Iterator[str]:
+    """The verdict and the intervals."""
+    summary = result.summary(level)
+    tone: pages.Tone = "bad" if not result.converged else "warn" if summary.warnings else "good"
+    details = [f"{each.message[0].upper()}{each.message[1:]}." for each in summary.warnings]
+    yield pages.banner(tone, summary.headline, details)
+    yield pages.table(summary.readable.set_index("parameter"))
+    yield pages.paragraph(summary.meaning)
+
+
+def _page(result: Calibration, level: float) -> Iterator[str]:
+    """The whole report."""
+    yield from _overview(result, level)
+    yield pages.heading("Fit")
+    yield pages.picture(
+        result.plot(level),
+        "Simulated log-likelihoods and the fitted quadratic, against each parameter",
+        "The curve follows the ridge of the fit, and each simulation is drawn at its residual from it. The "
+        "curve is not a likelihood: the interval also allows for noise in the simulations and in the data.",
+    )
+    if 1 < len(result.names) <= _MOST_PAIRED:
+        yield pages.heading("Joint regions")
+        yield pages.picture(
+            result.plot_regions(level),
+            "Confidence regions for each pair of parameters",
+            f"The {100 * level:g}% region and, darker, the 50% one. Dots are simulations; + is the estimate.",
+        )
+    yield pages.heading("Search")
+    yield pages.picture(result.plot_search(), "The parameter values that were simulated, in order")
+    yield pages.folded("Rounds", pages.table(_rounds(result._history)))
+    yield pages.heading("Details")
+    yield pages.table(_parameters(result, level))
+    yield pages.facts(_facts(result))
+
+
+def _rounds(history: History) -> pd.DataFrame:
+    rows = []
+    for number, each in enumerate(history.search, 1):
+        view = search.view_of(History(history.settings, history.search[:number]), each.window)
+        rows.append(
+            {
+                "round": number,
+                "new simulations": len(each.results),
+                "in the window": int(view.inside.sum()),
+                "minus infinity": int(view.failed.sum()),
+                "weakest curvature (s.e.)": view.resolution if view.surface else math.nan,
+                "cubic p": view.surface.cubic_p_value if view.surface else math.nan,
+            }
+        )
+    return pd.DataFrame(rows).set_index("round")
+
+
+def _parameters(result: Calibration, level: float) -> pd.DataFrame:
+    space, points = result._space, result.fit.points
+    spans = [space.natural(index, points[:, index]) for index in range(len(space.names))]
+    columns = {
+        "scale": space.scales,
+        "range": [f"{low:g} to {high:g}" for low, high in space.ranges],
+        "window": [f"{span.min():.5g} to {span.max():.5g}" for span in spans],
+        "simulation noise only (MESLE)": list(map(str, result.intervals(level, "mesle").values())),
+    }
+    return pd.DataFrame(columns, index=pd.Index(space.names, name="parameter"))
+
+
+def _facts(result: Calibration) -> Iterator[tuple[str, Any]]:
+    fit, history = result.fit, result._history
+    yield "Observations", fit.log_likelihoods.shape[1]
+    if fit.concave:
+        yield "Fitted log-likelihood at the estimate", f"{fit.predict(fit.estimate)[0]:,.2f}"
+    yield "Standard deviation of one simulation", math.sqrt(fit.variance)
+    target, options, _ = result._resolve(None, {})
+    if target == "proxy":
+        k1 = fit.slope_variance(**options)
+        how = {
+            "blocks": f"blocks of {k1.block_size}",
+            "independent": "independent observations",
+            "autocovariance": f"autocovariances to lag {k1.max_lag}",
+            "simulation": f"{sum(each.data_sets for each in history.replicates)} simulated data sets",
+        }
+        yield "Sampling noise (K1)", f"from {how[k1.method]}; {k1.degrees_of_freedom:.3g} degrees of freedom"
+        yield "Monte Carlo correction", "on" if options.get("corrected") else "off"
+    yield "Seed", str(history.settings.entropy)

@@ -1,13 +1,12 @@
-"""A model and its data as two functions: one simulates log-likelihoods, the other draws new data.
+"""A model and its data as two functions, which simulate log-likelihoods and draw new data, and their tasks.
 
-A problem is pickled to reach other processes, so it holds no results.
+A problem is pickled to reach other processes, so it holds no results. A task's seeds depend only on its place
+in the history, so any worker can run it.
 """
 
 import inspect
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,8 @@ import pandas as pd
 import abm_models
 from abm_models import Model, Simulator
 from abm_models.support.errors import InputError, ModelError
-from metamodel.search.history import BY_FUNCTION
+from abm_models.support.parallel import seed_sequence
+from metamodel.search.history import BY_FUNCTION, History
 from metamodel.search.space import Space
 from pf.filters import problems
 from pf.filters.problems import Settings
@@ -26,35 +26,32 @@ _PARTICLES = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(ABC):
-    """`simulate` is the user's own way to draw new data, if there is one."""
+class Problem:
+    """The model is a function of (parameters, observations, rng). `simulate`, if given, draws new data."""
 
     model: Any
     observations: Any
-    simulate: Callable[[Parameters, np.random.Generator], Any] | None
+    simulate: Any
 
     @property
     def name(self) -> str:
         return getattr(self.model, "__name__", type(self.model).__name__)
 
     @property
-    @abstractmethod
     def description(self) -> str:
         """How log-likelihoods are simulated, in words."""
+        return BY_FUNCTION
 
     @property
     def can_draw(self) -> bool:
         return self.simulate is not None
 
-    @abstractmethod
-    def _log_likelihoods(self, parameters: Parameters, data: Any, rng: np.random.Generator) -> Any: ...
-
-    def _draw(self, parameters: Parameters, rng: np.random.Generator) -> Any:
-        raise NotImplementedError
-
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> Any:
         """A new data set like the real one."""
-        return self.simulate(parameters, rng) if self.simulate else self._draw(parameters, rng)
+        return self.simulate(parameters, rng)
+
+    def _log_likelihoods(self, parameters: Parameters, data: Any, rng: np.random.Generator) -> Any:
+        return self.model(parameters, data, rng)
 
     def log_likelihoods(self, parameters: Parameters, data: Any, rng: np.random.Generator) -> np.ndarray:
         """One simulation: a vector with an entry for each observation, or just the total."""
@@ -79,21 +76,6 @@ class Problem(ABC):
                 f"{self.name} gave a log-likelihood of NaN or +inf {place}; mend it or the ranges"
             )
         return values
-
-
-@dataclass(frozen=True, eq=False)
-class FunctionProblem(Problem):
-    """The model is a function of (parameters, observations, rng)."""
-
-    def __post_init__(self) -> None:
-        _check_signature("a function as the model", self.model, ("parameters", "observations", "rng"))
-
-    @property
-    def description(self) -> str:
-        return BY_FUNCTION
-
-    def _log_likelihoods(self, parameters: Parameters, data: Any, rng: np.random.Generator) -> Any:
-        return self.model(parameters, data, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +110,7 @@ class FilterProblem(Problem):
         return increments.sum() if self.filter.method == "controlled" else increments
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> Any:
-        return problems.problem_of(self.model, super().draw(parameters, rng), None)
+        return problems.problem_of(self.model, (self.simulate or self._draw)(parameters, rng), None)
 
     def _draw(self, parameters: Parameters, rng: np.random.Generator) -> Any:
         model, noise = problems.at_values(self.observations, parameters)
@@ -165,7 +147,8 @@ def problem_of(
     if callable(model) and not isinstance(model, type | Model | Simulator):
         if n_particles is not None or method is not None:
             raise InputError("n_particles and method are for a filter, not a function; leave them out")
-        return FunctionProblem(model, observations, simulate)
+        _check_signature("a function as the model", model, ("parameters", "observations", "rng"))
+        return Problem(model, observations, simulate)
     layout = problems.problem_of(model, observations, None)
     if not layout.observed.any():
         raise InputError("there are no observations to calibrate against")
@@ -175,3 +158,40 @@ def problem_of(
     settings.check(layout)
     problems.at_values(layout, space.named(space.first_window().centre))  # a misspelt name fails now
     return FilterProblem(model, layout, simulate, settings)
+
+
+class Task(NamedTuple):
+    """One simulation. With `truth`, its data are drawn at those parameters from `data_seed`."""
+
+    parameters: Parameters
+    seed: np.random.SeedSequence
+    truth: Parameters | None = None
+    data_seed: np.random.SeedSequence | None = None
+
+
+def task_of(history: History, index: int, position: int) -> Task:
+    """The simulation at one position of one round."""
+    settings, planned = history.settings, history.rounds[index]
+    task = Task(settings.space.named(planned.points[position]), settings.seed(index, 1, position))
+    if not planned.data_sets:
+        return task
+    data_seed = settings.seed(index, 2, planned.data_set(position))
+    return task._replace(truth=settings.space.named(planned.window.centre), data_seed=data_seed)
+
+
+class Worker:
+    """Runs tasks, here or in another process. It keeps the latest new data sets, which tasks share."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._recent: dict[tuple[int, ...], Any] = {}
+
+    def __call__(self, task: Task) -> np.ndarray:
+        rng = np.random.default_rng(seed_sequence(task.seed))
+        if task.truth is None or task.data_seed is None:
+            return self.problem.log_likelihoods(task.parameters, self.problem.observations, rng)
+        key, recent = task.data_seed.spawn_key, self._recent
+        if key not in recent:  # the dict is replaced, never changed, so threads need no lock
+            data = self.problem.draw(dict(task.truth), np.random.default_rng(seed_sequence(task.data_seed)))
+            self._recent = recent = dict(list(recent.items())[-1:]) | {key: data}
+        return self.problem.log_likelihoods(task.parameters, recent[key], rng).sum(keepdims=True)

@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from abm_models.support.errors import InputError, ModelError, one_of, whole_number
+from abm_models.support.errors import InputError, Interrupted, ModelError, one_of, whole_number
 from abm_models.support.files import PathLike, check_writable
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, count_jobs, progress_bar, run_tasks, seed_sequence
 from metamodel.inference.sampling import METHODS
 from metamodel.inference.surface import count_terms
-from metamodel.search import journal, replicates, search
+from metamodel.search import journal, search
 from metamodel.search.calibration import Calibration
 from metamodel.search.history import History, Settings
-from metamodel.search.problem import Parameters, Problem, problem_of
-from metamodel.search.resuming import check_resumable
+from metamodel.search.problem import Parameters, Problem, Worker, problem_of, task_of
 from metamodel.search.space import Space
-from metamodel.search.tasks import Worker, task_of
 
 _BUDGET = 8  # the default `max_points`, in units of `n_points`
 
@@ -88,13 +86,13 @@ def calibrate(
     )
     history = History(settings)
     if path and saved and any(each.results for each in saved.rounds):
-        check_resumable(saved, settings, problem if verify else None, path)
+        _check_resumable(saved, settings, problem if verify else None, path)
         history.rounds = saved.rounds
     try:
         with journal.open_journal(history, path) as record:
             _run(record, problem, jobs, executor, progress)
     except KeyboardInterrupt:
-        raise Interrupted(history, path) from None
+        raise _interruption(history, path) from None
     return Calibration(history)
 
 
@@ -134,7 +132,7 @@ def _run(
     history = record.history
     while True:
         if not history.rounds or not history.rounds[-1].pending:
-            planned = search.next_round(history) or replicates.next_round(history)
+            planned = search.next_round(history)
             if planned is None:
                 return
             record.add_round(planned)
@@ -169,16 +167,48 @@ def _check_result(history: History, values: np.ndarray) -> None:
         raise InputError(f"block_size must be less than the number of observations, {len(values)}")
 
 
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run. `calibration` is the result so far, or None if it is too early for a fit."""
+def _interruption(history: History, path: Path | None) -> Interrupted:
+    """What Ctrl-C raises: the result so far, unless it is too early for a fit, and how to go on."""
+    calibration = None
+    with suppress(InputError):
+        calibration = Calibration(history)
+    message = f"interrupted after {sum(len(each.results) for each in history.rounds):,} simulations"
+    if path:
+        message += f"; they are in {path}, and the same run resumes from there"
+    elif calibration:
+        message += "; they are in this exception's `calibration`, which you can save() and resume from"
+    return Interrupted(calibration=calibration, message=message)
 
-    def __init__(self, history: History, path: Path | None) -> None:
-        self.calibration: Calibration | None = None
-        with suppress(InputError):
-            self.calibration = Calibration(history)
-        message = f"interrupted after {sum(len(each.results) for each in history.rounds):,} simulations"
-        if path:
-            message += f"; they are in {path}, and the same run resumes from there"
-        elif self.calibration:
-            message += "; they are in this exception's `calibration`, which you can save() and resume from"
-        super().__init__(message)
+
+def _check_resumable(saved: History, settings: Settings, problem: Problem | None, path: Path) -> None:
+    """Refuse to mix simulations of different things. With a `problem`, one of them is repeated."""
+    old = saved.settings
+    differences = {
+        f"the ranges {old.space}": old.space != settings.space,
+        old.simulator: old.simulator != settings.simulator,
+        f"the seed {old.entropy}": (old.entropy, old.spawn_key) != (settings.entropy, settings.spawn_key),
+    }
+    for what, differs in differences.items():
+        if differs:
+            raise InputError(f"{path} was made with {what}; give the same again, or save to another file")
+    if problem is None:
+        return
+    # A finite total says the most, and a difference matters only if the model can repeat itself.
+    done = [
+        (index, position)
+        for index, each in enumerate(saved.rounds)
+        if not each.data_sets
+        for position in sorted(each.results)
+    ]
+    index, position = max(done, key=lambda key: np.isfinite(saved.rounds[key[0]].results[key[1]]).all())
+    task = task_of(saved, index, position)
+    again = Worker(problem)(task)
+    if not _agree(again, saved.rounds[index].results[position]) and _agree(again, Worker(problem)(task)):
+        raise InputError(
+            f"a simulation in {path} comes out differently now, so the model or the data have changed; "
+            "save to another file or, if only the machine or its libraries have changed, turn off verify"
+        )
+
+
+def _agree(one: np.ndarray, other: np.ndarray) -> bool:
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-9, atol=1e-9)

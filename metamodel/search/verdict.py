@@ -6,7 +6,7 @@ import numpy as np
 
 from metamodel.inference.cautions import MATERIAL, Caution
 from metamodel.inference.fitted import Fit
-from metamodel.search import replicates, search
+from metamodel.search import search
 from metamodel.search.history import BY_FUNCTION, History
 from metamodel.search.view import RESOLVED, View
 
@@ -22,11 +22,7 @@ NO_PROXY = Caution(
 def faults(history: History, view: View, replicate_failures: int) -> tuple[Caution, ...]:
     """The reasons why a run has not converged."""
     found = {}
-    if (
-        any(each.pending for each in history.rounds)
-        or search.next_round(history)
-        or replicates.next_round(history)
-    ):
+    if any(each.pending for each in history.rounds) or search.next_round(history):
         found["unfinished"] = "the run stopped early; call calibrate again with the same file to finish it"
     if view.failed.any():
         found["minus_infinity"] = (

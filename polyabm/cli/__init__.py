@@ -1,4 +1,4 @@
-"""The command line. Each module of `commands` is one command; `options` holds what they share."""
+"""The command line. Each module of `commands` is one command; they share `options` and `results`."""
 
 from polyabm.cli.frame import main
 

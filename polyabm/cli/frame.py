@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from abm_models.support.errors import InputError, suggest
-from metamodel import FitError
 from polyabm.cli import commands
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
@@ -133,7 +132,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def _describe(error: Exception) -> str:
-    if isinstance(error, InputError | FitError):
+    if isinstance(error, InputError):
         return str(error)
     if isinstance(error, MemoryError):
         return "the memory ran out; use a smaller problem, or fewer draws or jobs"

@@ -1,22 +1,21 @@
-"""The options that commands share, and what they lead to: inputs, outputs, workers and messages."""
+"""The options that commands share, and what they lead to: a model, its data and the workers."""
 
 import argparse
 import contextlib
 import math
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import Executor
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from abm_models import Model, Observations, read_observations
 from abm_models.reading import read_series
 from abm_models.support.errors import InputError
-from abm_models.support.files import PathLike, check_writable
 from polyabm.cli.model_file import ModelFile, read_model_file
 from polyabm.cli.model_file.contents import NOISE_OPTIONS
 
+Arguments = argparse._ActionsContainer  # a parser, or a group of its options
+DRAWS = ("chains", "draws", "warmup", "thin", "seed")
 _CONNECT_SECONDS = 10
 _LOOKS_LIKE_A_YEAR = 1000
 _PLAIN_OPTIONS = (*NOISE_OPTIONS, "start", "step", "day_first", "decimal", "encoding", "sheet")
@@ -75,21 +74,49 @@ def add_set(parser: argparse.ArgumentParser, meaning: str) -> None:
     )
 
 
-def add_chains(parser: argparse.ArgumentParser) -> None:
-    """The size of a run of MCMC, and the files that it writes."""
+def add_particles(parser: Arguments, meaning: str) -> None:
+    parser.add_argument(
+        "--n-particles", "--particles", type=positive, dest="n_particles", metavar="P", help=meaning
+    )
+
+
+def add_draws(parser: Arguments, iterations: str) -> None:
+    """The size of a run of MCMC, whose steps are called `iterations`."""
+    add = parser.add_argument
+    add("--chains", type=positive, help="default: 4")
+    add("--draws", type=positive, help="kept draws for each chain (default: 1000)")
+    add("--warmup", type=natural, help="draws of warm-up, which are not kept (default: automatic)")
+    add("--thin", type=positive, help=f"{iterations} for each draw (default: automatic)")
+
+
+def add_chains(parser: argparse.ArgumentParser, iterations: str) -> None:
+    """The options of `run_chains`: the files that it writes, its size, when it stops and where it runs."""
     add = parser.add_argument
     add("--out", metavar="FILE.nc", required=True, help="where to save the posterior")
     add("--report", metavar="FILE.html", help="also write the report")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
-    add("--chains", type=positive, help="default: 4")
-    add("--draws", type=positive, help="kept draws for each chain (default: 1000)")
+    add_draws(parser, iterations)
+    add_workers(parser)
+    add = parser.add_argument_group("running until converged (any of these turns it on)").add_argument
+    add("--until-converged", action="store_true", help="go on until the targets are met or the time is up")
+    add("--ess", type=positive, help="the effective sample size to reach (default: 400)")
+    add("--r-hat", type=positive_real, metavar="R", help="the R-hat to get below (default: 1.01)")
+    add("--seconds", type=positive_real, metavar="S", help="the time allowed (default: 300)")
 
 
-def add_seed(parser: argparse.ArgumentParser, default: int | None = None) -> None:
-    parser.add_argument("--seed", type=natural, default=default, help="the same seed gives the same result")
+def add_sampler_limits(parser: Arguments) -> None:
+    add = parser.add_argument
+    add("--start-seconds", type=positive_real, metavar="S", help="time to look for a start (default: 120)")
+    add("--cap-scale", type=positive_real, metavar="X", help="raise the caps on counts by this factor")
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=natural, help="the same seed gives the same result")
 
 
 def add_workers(parser: argparse.ArgumentParser) -> None:
+    """The options of `workers`, and the seed on which alone their result depends."""
+    add_seed(parser)
     parser.add_argument("--jobs", type=positive, help="threads to use (default: one for each core)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
@@ -133,8 +160,6 @@ class Inputs:
     model: Any
     observations: Any
     steps: int
-    priors: dict[str, Any]
-    ranges: dict[str, tuple[float, float]]
     file: ModelFile
 
 
@@ -187,37 +212,15 @@ def read_inputs(arguments: argparse.Namespace) -> Inputs:
     steps = last if steps is None else steps
     if steps is None:
         raise InputError(f"nothing is observed and {file.path} gives no steps; give --steps")
-    return Inputs(file.model, observations, steps, file.priors, file.ranges, file)
-
-
-def output(arguments: argparse.Namespace, path: PathLike) -> Path:
-    """Check before a run that `path` can be written, and that it is no input and no other output."""
-    target = check_writable(path)
-    for name in ("model", "observations", "posterior", "truth"):
-        source = getattr(arguments, name, None)
-        if isinstance(source, str | Path) and _same_file(target, Path(source).expanduser()):
-            raise InputError(f"writing {target} would overwrite an input; choose another path")
-    taken = vars(arguments).setdefault("_outputs", [])
-    if any(_same_file(target, other) for other in taken):
-        raise InputError(f"two outputs would both be written to {target}; choose another path for one")
-    taken.append(target)
-    return target
-
-
-def outputs(arguments: argparse.Namespace, *names: str) -> list[Path | None]:
-    """`output` for each of the named options, or None where it was not given."""
-    return [None if (path := getattr(arguments, name)) is None else output(arguments, path) for name in names]
-
-
-def _same_file(one: Path, other: Path) -> bool:
-    return one.samefile(other) if one.exists() and other.exists() else one.resolve() == other.resolve()
+    return Inputs(file.model, observations, steps, file)
 
 
 @contextlib.contextmanager
-def executor(arguments: argparse.Namespace) -> Iterator[Executor | None]:
-    """The Dask cluster at --scheduler as an executor, or None without that option."""
+def workers(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """A method's `jobs`, `executor` and `progress`. A bar shows on a terminal, unless --quiet."""
+    where = {"jobs": arguments.jobs, "progress": False if arguments.quiet else None}
     if arguments.scheduler is None:
-        yield None
+        yield where
         return
     try:
         from distributed import Client
@@ -233,15 +236,4 @@ def executor(arguments: argparse.Namespace) -> Iterator[Executor | None]:
     with contextlib.closing(client):
         if not client.nthreads():
             warnings.warn("the Dask cluster has no workers yet; waiting for one", stacklevel=1)
-        yield client.get_executor(pure=False)
-
-
-def progress(arguments: argparse.Namespace) -> bool | None:
-    """The `progress` argument of a method: no bar with --quiet, and otherwise one on a terminal."""
-    return False if arguments.quiet else None
-
-
-def say(arguments: argparse.Namespace, text: object) -> None:
-    """Print a result, unless --quiet."""
-    if not arguments.quiet:
-        print(text, flush=True)
+        yield where | {"executor": client.get_executor(pure=False)}

@@ -4,22 +4,276 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from typing import Any
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import logsumexp
 
 from abm_models import Model, Observation, Observations
+from abm_models.language.structure import structure_of
 from abm_models.observations.noise import Noise
-from abm_models.support.errors import InputError, check_level, whole_number
+from abm_models.support import pages
+from abm_models.support.errors import InputError, check_level
+from abm_models.support.files import PathLike
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, seed_sequence
-from polyabm.forecasting.counts import TrueCounts
-from polyabm.forecasting.ensemble import caveats, matching_agents, spread, values_at
-from polyabm.forecasting.outcome import PredictiveCheck
+from polyabm.forecasting.future import Request, caveats, matching_agents, run_forward, spread, values_at
 from polyabm.results import Posterior
-from polyabm.results.reading import central_interval
+from polyabm.results.reading import AgentView, central_interval
+from polyabm.results.record import SparseTrajectories
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MISFIT, _DOUBT = 0.01, 0.05  # p-values below which the summary speaks up
+_MOST_SHOWN = 60
+
+
+def _action_forms(observations: Observations, rows: np.ndarray, mask: np.ndarray) -> sparse.csr_array:
+    """(rows, states × actions) weights, given which of the actions each row counts."""
+    entries, n_actions = observations.weights[rows].tocoo(), mask.shape[1]
+    entry, action = np.nonzero(mask[entries.row])
+    where = entries.row[entry], entries.col[entry].astype(np.int64) * n_actions + action
+    return sparse.csr_array((entries.data[entry], where), (len(rows), observations.space.size * n_actions))
+
+
+class _TrueCounts:
+    """What each observation would count, free of noise, in each of a posterior's draws.
+
+    Observations are sorted by where their counts come from: populations, kept trajectories or simulation.
+    """
+
+    def __init__(self, agents: AgentView, observations: Observations) -> None:
+        self._agents, self._observations = agents, observations
+        self._actions = observations.action_mask()
+        self._acts = np.asarray(self._actions.any(axis=1))
+        if len(early := np.flatnonzero(observations.times < agents.times[0])):
+            raise InputError(
+                f"{observations.source(int(early[0]))}: time {observations.times[early[0]]} is before the "
+                f"posterior's first time, {agents.times[0]}; leave it out"
+            )
+        past = np.flatnonzero(observations.times < agents.times[-1]).tolist()
+        self._totals = {row: weights for row in past if (weights := self._kind_weights(row)) is not None}
+        self._detailed = np.setdiff1d(past, list(self._totals)).astype(int)
+
+    def _kind_weights(self, row: int) -> np.ndarray | None:
+        """The weight of each population in an observation that counts only whole populations."""
+        space, kind, weights = self._agents.space, self._agents.draws.kind, self._observations.weights
+        span, n_kinds = slice(*weights.indptr[row : row + 2]), len(self._agents.kinds)
+        states = weights.indices[span]
+        kinds = np.zeros(len(states), dtype=int) if kind is None else space.agents(states).codes[kind]
+        result = np.zeros(n_kinds, dtype=np.int64)
+        result[kinds] = weights.data[span]
+        whole = len(states) * n_kinds == np.count_nonzero(result) * space.size
+        return (
+            result if whole and not self._acts[row] and (result[kinds] == weights.data[span]).all() else None
+        )
+
+    def _trajectories(self) -> SparseTrajectories:
+        kept = self._agents.draws.trajectories
+        acting = self._detailed[self._acts[self._detailed]]
+        if kept is None or not kept.kept:
+            row = int(self._detailed[0])
+            raise InputError(
+                f"{self._observations.source(row)}: checking this count at time "
+                f"{self._observations.times[row]}, before the last time ({self._agents.times[-1]}), "
+                "needs whole trajectories; sample with keep_trajectories=True"
+            )
+        if len(acting) and (
+            tuple(kept.actions) != structure_of(self._observations.model).actions
+            or (kept.action[kept.time < len(self._agents.times) - 1] < 0).any()
+        ):
+            raise InputError(
+                f"{self._observations.source(int(acting[0]))}: the kept trajectories do not record this "
+                "model's actions; leave it out"
+            )
+        return kept
+
+    def usable_draws(self) -> np.ndarray:
+        """The draws of each chain in which every count is known."""
+        if len(self._detailed):
+            return np.asarray(self._trajectories().kept)
+        return np.arange(self._agents.population.shape[1])
+
+    def _from_trajectories(self, counts: np.ndarray, chain: np.ndarray, draw: np.ndarray) -> None:
+        kept, (n_chains, n_draws) = self._trajectories(), self._agents.population.shape[:2]
+        width = len(kept.actions) + 1  # the last place holds agents with no action
+        for time in np.unique(self._observations.times[self._detailed]):
+            rows = self._detailed[self._observations.times[self._detailed] == time]
+            mask = np.repeat(~self._acts[rows, None], width, axis=1)
+            if self._acts[rows].any():
+                mask[:, :-1] |= self._actions[rows]
+            now = kept.time == time - self._agents.times[0]
+            where = (
+                kept.state[now].astype(np.int64) * width + kept.action[now] % width,
+                kept.chain[now] * n_draws + kept.draw[now],
+            )
+            events = sparse.csr_array(
+                (kept.count[now], where), (self._agents.space.size * width, n_chains * n_draws)
+            )
+            found = (_action_forms(self._observations, rows, mask) @ events).toarray()
+            counts[:, rows] = found[:, chain * n_draws + draw].T
+
+    def _request(self) -> tuple[Request, np.ndarray]:
+        """The simulation that the later observations need, and the observation behind each of its counts."""
+        observations, now = self._observations, int(self._agents.times[-1])
+        steps = int((observations.times + self._acts).max()) - now
+        at = [observations.times == now + step for step in range(steps + 1)]
+        of_states = [np.flatnonzero(rows & ~self._acts) for rows in at]
+        of_actions = [np.flatnonzero(rows & self._acts) for rows in at[:-1]]
+        request = Request(
+            observations.model,
+            now,
+            steps,
+            [observations.weights[rows] for rows in of_states],
+            [_action_forms(observations, rows, self._actions[rows]) for rows in of_actions]
+            if any(map(len, of_actions))
+            else None,
+        )
+        return request, np.concatenate(of_states + of_actions)
+
+    def draw(self, chain: np.ndarray, draw: np.ndarray, **options: Any) -> np.ndarray:
+        """(draws, observations) counts, for the draws at these positions. `options` go to `run_forward`."""
+        agents, times = self._agents, self._observations.times
+        counts = np.zeros((len(chain), len(times)), dtype=np.int64)
+        for row, weights in self._totals.items():
+            counts[:, row] = agents.population[chain, draw, times[row] - agents.times[0]] @ weights
+        if len(self._detailed):
+            self._from_trajectories(counts, chain, draw)
+        if times.max() >= agents.times[-1]:
+            request, rows = self._request()
+            counts[:, rows] = run_forward(
+                request, agents.draws.final_occupancy, chain, draw, **options
+            ).counts
+        return counts
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictiveCheck:
+    """Held-back observations beside their predictions. docs/forecasts.md explains each figure.
+
+    `table` has a row for each observation, and `replicates` (draws, observations) the simulated reports.
+    `p_value` is the share of replicated data sets that lie at least as far into the predictions' tails as the
+    real one does. It allows for the dependence between observations.
+    """
+
+    table: pd.DataFrame
+    replicates: np.ndarray
+    level: float
+    p_value: float
+    notes: tuple[str, ...]
+
+    def _counted(self) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+        """The rows that report a count, those counts, and their replicates."""
+        counted = self.table["count"].notna().to_numpy()
+        rows = self.table[counted]
+        return rows, rows["count"].to_numpy(float), self.replicates[:, counted]
+
+    def _share_inside(self, replicated: bool) -> float:
+        rows, seen, replicates = self._counted()
+        counts = replicates if replicated else seen
+        inside = (counts >= rows["lower"].to_numpy()) & (counts <= rows["upper"].to_numpy())
+        return float(inside.mean()) if inside.size else math.nan
+
+    @property
+    def coverage(self) -> float:
+        """The share of counts that lie in their predictive intervals."""
+        return self._share_inside(replicated=False)
+
+    @property
+    def expected_coverage(self) -> float:
+        """The coverage that a right model would have. Intervals of whole numbers cover more than `level`."""
+        return self._share_inside(replicated=True)
+
+    @property
+    def log_score(self) -> float:
+        """The sum of each observation's log predictive probability. Higher is better."""
+        return float(self.table["log_score"].sum())
+
+    def _summary(self) -> tuple[pages.Tone, str, list[str]]:
+        rows, seen, replicates = self._counted()
+        lines = []
+        if len(rows):
+            lower, _, upper = central_interval(replicates.sum(axis=1), self.level)
+            lines += [
+                f"{self.coverage:.1%} of {len(rows):,} counts lie in their {100 * self.level:g}% intervals; "
+                f"a right model would give about {self.expected_coverage:.1%}.",
+                f"The counts total {seen.sum():,.0f}, against a predicted {lower:,} to {upper:,}.",
+            ]
+        if missed := int(np.isneginf(self.table["log_score"]).sum()):
+            lines.append(
+                f"{missed:,} of the observations arose in none of the {len(self.replicates):,} draws: "
+                "each is rare or impossible."
+            )
+        else:
+            lines.append(f"The log score is {self.log_score:,.1f}.")
+        lines += self.notes
+        if math.isnan(self.p_value):
+            return "warn", "Observations given as functions can be scored, but not tested.", lines
+        p_value = f"(p = {self.p_value:.2g})."
+        if self.p_value < _MISFIT:
+            return "bad", f"The observations do not fit the predictions {p_value}", lines
+        if self.p_value < _DOUBT:
+            return "warn", f"The observations fit the predictions poorly {p_value}", lines
+        tone: pages.Tone = "warn" if missed or self.notes else "good"
+        return tone, f"Taken together, the observations show no clear misfit {p_value}", lines
+
+    def _draw_intervals(self, axis: Any) -> None:
+        rows, seen, replicates = self._counted()
+        times, which = np.unique(rows["time"], return_inverse=True)
+        totals = np.stack([replicates[:, which == index].sum(axis=1) for index in range(len(times))], axis=1)
+        lower, median, upper = central_interval(totals, self.level)
+        band = f"{100 * self.level:g}% interval"
+        axis.vlines(times, lower, upper, color=pages.colour(0), alpha=0.35, lw=6, label=band)
+        axis.plot(times, median, "_", color=pages.colour(0), markersize=9, label="median")
+        axis.plot(times, np.bincount(which, seen), "o", color="black", markersize=4, label="observed")
+        axis.set(xlabel="time", title="Total of the held-back counts")
+        axis.locator_params(integer=True)
+        axis.figure.legend(loc="outside lower left", ncols=3, fontsize=8, frameon=False)
+
+    def _draw_calibration(self, axis: Any) -> None:
+        """The histogram for counts of Czado, Gneiting and Held (2009): ties are spread over their range."""
+        rows = self._counted()[0]
+        edges = np.linspace(0, 1, 11)
+        below = np.minimum(1 - rows["p_at_least"].to_numpy(), 1 - 1e-9)
+        width = np.maximum(rows["p_at_most"].to_numpy() - below, 1e-9)
+        shares = np.diff(np.clip((edges[:, None] - below) / width, 0, 1).mean(axis=1))
+        axis.stairs(10 * shares, edges, fill=True, color=pages.colour(0), alpha=0.5)
+        axis.axhline(1, color="black", lw=0.8, ls="--")
+        axis.set(xlabel="place within its prediction", title="Calibration: flat is right")
+
+    def plot(self) -> "Figure":
+        """Predicted and observed totals at each time, and where each count falls within its prediction."""
+        figure, axes = pages.new_figure(1, 2, (9.5, 3.3))
+        if self.table["count"].notna().any():
+            self._draw_intervals(axes[0, 0])
+            self._draw_calibration(axes[0, 1])
+        return figure
+
+    def _least_expected(self, most: int) -> str:
+        return pages.table(
+            self.table.nsmallest(most, "log_score").astype(object).fillna(math.nan), index=False
+        )
+
+    def report(self, path: PathLike) -> Path:
+        """Write the summary, the plot and the least expected observations as a self-contained HTML page."""
+        blocks: list[str] = [pages.banner(*self._summary())]
+        if self.table["count"].notna().any():
+            blocks.append(pages.picture(self.plot(), "Observed and predicted counts"))
+        blocks += [pages.heading("The least expected observations"), self._least_expected(_MOST_SHOWN)]
+        return pages.write_page(path, "Predictive check", blocks, f"{len(self.replicates):,} draws")
+
+    def __repr__(self) -> str:
+        _, headline, lines = self._summary()
+        return "\n".join([headline, *(f"- {line}" for line in lines)])
+
+    def _repr_html_(self) -> str:
+        least = pages.folded("The least expected observations", self._least_expected(10))
+        return pages.fragment([pages.banner(*self._summary()), least])
 
 
 def _with_values(noise: Noise, values: Mapping[str, np.ndarray]) -> Noise:
@@ -87,9 +341,9 @@ def check_predictions(
     if not len(held_back):
         raise InputError("there are no observations to check; give some that the sampler was not given")
     check_level(level)
-    counter = TrueCounts(agents, held_back)
+    counter = _TrueCounts(agents, held_back)
     usable, n_chains = counter.usable_draws(), len(agents.population)
-    chosen = usable if draws is None else usable[spread(len(usable), whole_number("draws", draws, 1))]
+    chosen = usable[spread(len(usable), draws)]
     chain, draw = np.repeat(np.arange(n_chains), len(chosen)), np.tile(chosen, n_chains)
     check_limit("memory_bytes", 32.0 * len(chain) * len(held_back), "the check", "use fewer draws")
     values = {name: column[chain, draw] for name, column in posterior.parameters.items()}
@@ -97,7 +351,9 @@ def check_predictions(
     settings = {name: np.full(len(chain), value) for name, value in known.items()} | values
     noises = [_with_values(item.noise, settings) for item in held_back]
     for_paths, for_noise = seed_sequence(seed).spawn(2)
-    counts = counter.draw(chain, draw, values, for_paths, jobs, executor, progress)
+    counts = counter.draw(
+        chain, draw, values=values, seed=for_paths, jobs=jobs, executor=executor, progress=progress
+    )
 
     rng, rows, surprise = np.random.default_rng(for_noise), [], np.zeros(len(chain) + 1)
     for index, noise in enumerate(noises):

@@ -21,19 +21,7 @@ from polyabm.assimilation.window import known_at
 from polyabm.cli import options, results
 from polyabm.cli.model_file import read_model_file
 
-_SETTINGS = [
-    "scheme",
-    "window",
-    "lag",
-    "chains",
-    "draws",
-    "particles",
-    "thin",
-    "warmup",
-    "start_seconds",
-    "cap_scale",
-    "seed",
-]
+_SETTINGS = ("scheme", "window", "lag", "start_seconds", "cap_scale", *options.DRAWS)
 _WHOLE_PAST = "all"
 
 
@@ -48,25 +36,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE.nc", help="where to save the latest posterior")
     add("--report", metavar="FILE.html", help="also write its report")
     options.add_workers(parser)
-    options.add_seed(parser)
-    add = parser.add_argument_group("the settings of a new stream").add_argument
+    group = parser.add_argument_group("the settings of a new stream")
+    add = group.add_argument
     add("--scheme", choices=SCHEMES, help="default: poisson")
     add("--window", type=options.positive, metavar="STEPS", help="new steps in a window (default: 8)")
     add("--lag", type=_lag, metavar="STEPS", help="earlier steps that it revises, or 'all' (default: 8)")
-    add("--chains", type=options.positive, help="default: 4")
-    add("--draws", type=options.positive, help="kept draws for each chain (default: 1000)")
-    add("--particles", type=options.positive, help="in each chain (default: 250)")
-    add("--thin", type=options.positive, help="sweeps between kept draws (default: automatic)")
-    add("--warmup", type=options.natural, help="draws to discard in each window (default: automatic)")
-    add("--start-seconds", type=options.positive_real, metavar="S", help="time to look for a start")
-    add(
-        "--cap-scale", type=options.positive_real, metavar="X", help="raise the caps on counts by this factor"
-    )
+    options.add_draws(group, "sweeps")
+    options.add_particles(group, "in each chain (default: 250)")
+    options.add_sampler_limits(group)
 
 
 def _open(arguments: argparse.Namespace, path: Path, model: Model, **shared: Any) -> polyabm.Assimilation:
     given = options.given(arguments, *_SETTINGS)
     given = {name: None if value == _WHOLE_PAST else value for name, value in given.items()}
+    if arguments.n_particles is not None:
+        given["particles"] = arguments.n_particles
     if not path.exists():
         return polyabm.Assimilation(model, **given, **shared)
     stream = polyabm.Assimilation.load(path, model, **shared)
@@ -96,26 +80,23 @@ def _update(stream: polyabm.Assimilation, new: Any, until: int | None, path: Pat
 
 
 def run(arguments: argparse.Namespace) -> None:
-    state = options.output(arguments, arguments.state)
-    out, report = options.outputs(arguments, "out", "report")
+    state = results.output(arguments, arguments.state)
+    out, report = results.outputs(arguments, "out", "report")
     file, until = read_model_file(arguments.model), arguments.steps
-    if not isinstance(model := file.model, Model):
-        raise InputError(f"assimilate cannot see inside the simulator {type(model).__name__}; use filter")
+    model = file.agent_model("assimilate", "use filter")
     observations = read_observations(arguments.observations, model, **options.table_options(arguments, file))
     file.check_names(observations.parameter_names)
     if until is None and not state.exists():
         options.refuse_years(arguments, observations)
-    with options.executor(arguments) as executor:
-        where = {"jobs": arguments.jobs, "executor": executor, "progress": options.progress(arguments)}
+    with options.workers(arguments) as where:
         stream = _open(arguments, state, model, priors=file.priors or None, **where)
         new = [item for item in stream.unseen(observations) if until is None or known_at(item) <= until]
         written: list[Any] = []
         if len(new) or stream.time is None or until not in (None, stream.time):
             _update(stream, new, until, state)
             written.append(state)
-    options.say(
+    results.say(
         arguments, f"{'The' if written else 'Nothing is new. The'} stream is at time {stream.time}.\n"
     )
-    written += [] if out is None else [stream.posterior.save(out)]
-    written += [] if report is None else [stream.posterior.report(report)]
+    written += [out and stream.posterior.save(out), report and stream.posterior.report(report)]
     results.tell(arguments, stream.posterior, written)

@@ -1,7 +1,6 @@
 """Estimate parameters, with confidence intervals, from noisy log-likelihoods."""
 
 import argparse
-from pathlib import Path
 
 import metamodel
 from abm_models.reading import write_table
@@ -9,7 +8,7 @@ from abm_models.support.errors import InputError
 from metamodel.inference.sampling import METHODS
 from metamodel.search.space import SCALES
 from pf.filters.problems import METHODS as FILTERS
-from polyabm.cli import options
+from polyabm.cli import options, results
 
 _PASSED_ON = ("n_points", "max_points", "n_particles", "method", "sampling", "block_size", "n_data_sets")
 
@@ -46,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--points", type=count, dest="n_points", metavar="M", help="in the last window (default: 400)")
     add("--max-points", type=count, metavar="M", help="in the whole search (default: 8 times --points)")
-    add("--particles", type=count, dest="n_particles", metavar="P", help="in each filter (default: 256)")
+    options.add_particles(parser, "in each filter (default: 256)")
     add("--method", choices=FILTERS, help="the filter (default: auxiliary where it applies, else bootstrap)")
     add("--sampling", choices=("auto", *METHODS), help="how to measure sampling noise (default: auto)")
     add("--block-size", type=count, metavar="N", help="observations in a block")
@@ -55,37 +54,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--no-verify", action="store_false", dest="verify", help="resume without repeating a saved simulation"
     )
-    options.add_seed(parser)
     options.add_workers(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     inputs = options.read_inputs(arguments)
-    ranges = inputs.ranges | dict(arguments.range or ())
+    ranges = inputs.file.ranges | dict(arguments.range or ())
     if not ranges:
         raise InputError(
             f"nothing to calibrate; add [ranges] to {arguments.model}, with lines such as rate = [0.1, 10], "
             "or give --range"
         )
-    names = ("simulations.sqlite", "estimates.csv", "report.html")
-    saved, table, page = (options.output(arguments, Path(arguments.out) / name) for name in names)
-    given = options.given(arguments, *_PASSED_ON)
-    with options.executor(arguments) as executor:
-        result = metamodel.calibrate(
-            inputs.model,
-            inputs.observations,
-            ranges,
-            scales=dict(arguments.scale or ()),
-            seed=arguments.seed,
-            jobs=arguments.jobs,
-            executor=executor,
-            progress=options.progress(arguments),
-            save=saved,
-            verify=arguments.verify,
-            **given,
-        )
+    saved, table, page = results.folder(arguments, "simulations.sqlite", "estimates.csv", "report.html")
+    given = options.given(arguments, *_PASSED_ON, "seed", "verify") | {"scales": dict(arguments.scale or ())}
+    with options.workers(arguments) as where:
+        result = metamodel.calibrate(inputs.model, inputs.observations, ranges, save=saved, **given, **where)
     summary = result.summary(arguments.level)
     codes = " ".join(caution.code for caution in summary.warnings)
     write_table(summary.table.assign(converged=result.converged, warnings=codes).reset_index(), table)
     result.report(page, arguments.level)
-    options.say(arguments, f"{summary}\nWrote {saved}, {table} and {page}")
+    results.say(arguments, f"{summary}\nWrote {saved}, {table} and {page}")

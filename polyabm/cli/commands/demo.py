@@ -6,7 +6,6 @@ it, samples until the chains converge, and writes a report with the truth laid o
 
 import argparse
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -25,16 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--size", type=options.positive, default=32, help="the side of the grid (default: %(default)s)")
     add("--steps", type=options.positive, default=16, help="default: %(default)s")
     add("--seconds", type=options.positive_real, default=300, help="the time allowed (default: %(default)s)")
-    options.add_seed(parser, default=1)
     options.add_workers(parser)
+    parser.set_defaults(seed=1)
 
 
 def run(arguments: argparse.Namespace) -> None:
     observations_path, truth_path = results.simulation_paths(arguments)
-    model_path, out, report = (
-        options.output(arguments, Path(arguments.out, name))
-        for name in ("demo.toml", "posterior.nc", "report.html")
-    )
+    model_path, out, report = results.folder(arguments, "demo.toml", "posterior.nc", "report.html")
     size, steps = arguments.size, arguments.steps
     model, rng = PredatorPrey(size=size), np.random.default_rng(arguments.seed)
     truth = simulate(model, steps, rng)
@@ -43,25 +39,15 @@ def run(arguments: argparse.Namespace) -> None:
         temporary.write_text(f'model = "predator-prey"\nsteps = {steps}\n\n[parameters]\nsize = {size}\n')
     write_table(truth.to_frame(), truth_path)
     write_observations(observations, observations_path)
-    options.say(
+    results.say(
         arguments,
         f"Simulated {steps} steps of predators and prey on a {size} x {size} grid, and made "
         f"{len(observations)} counts ({_OBSERVED:.0%} of the cells).\n"
         "Sampling what else happened, until the chains converge...",
     )
-    with options.executor(arguments) as executor:
-        sampler = partial(
-            polyabm.sample,
-            model,
-            observations,
-            steps,
-            seed=rng,
-            until=polyabm.Converged(seconds=arguments.seconds),
-            jobs=arguments.jobs,
-            executor=executor,
-            progress=options.progress(arguments),
-        )
-        posterior = results.run_and_save(arguments, sampler, out)
+    until = polyabm.Converged(seconds=arguments.seconds)
+    sample = partial(polyabm.sample, model, observations, steps, seed=rng, until=until)
+    posterior = results.run_and_save(arguments, sample, out)
     posterior.report(report, truth=truth)
     results.tell(arguments, posterior, [model_path, observations_path, truth_path, out, report])
-    options.say(arguments, f"Open {report} in a browser.")
+    results.say(arguments, f"Open {report} in a browser.")

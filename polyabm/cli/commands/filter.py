@@ -16,7 +16,7 @@ from pf.filters.flows.backward import BACKWARD_FILTERS
 from pf.filters.problems import METHODS
 from pf.filters.run import Run
 from pf.kernels.weights import SCHEMES
-from polyabm.cli import options
+from polyabm.cli import options, results
 
 _FILTER_OPTIONS = (
     "method",
@@ -32,9 +32,10 @@ _FILTER_OPTIONS = (
 def add_filter_options(parser: argparse.ArgumentParser, particles: str) -> None:
     """The options that `fit` shares. `particles` describes the default number."""
     options.add_set(parser, "a parameter's value")
-    add = parser.add_argument_group("the filter").add_argument
+    group = parser.add_argument_group("the filter")
+    add = group.add_argument
     add("--method", choices=METHODS, help="default: auto")
-    add("--particles", type=options.positive, dest="n_particles", metavar="P", help=f"default: {particles}")
+    options.add_particles(group, f"default: {particles}")
     add("--resampling", choices=SCHEMES, help="default: systematic")
     add("--ess-threshold", type=float, metavar="SHARE", help="resample below this share (default: 0.5)")
     add("--backward", choices=BACKWARD_FILTERS, help="the controlled filter's guide (default: auto)")
@@ -55,7 +56,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--report", metavar="FILE.html", help="write a page with the plots")
     add("--repeats", type=options.positive, help="also pool this many runs, for a standard error")
     add_filter_options(parser, "512")
-    options.add_seed(parser)
     options.add_workers(parser)
 
 
@@ -68,7 +68,7 @@ def _blocks(run: Run, pooled: Any) -> Iterator[str]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    out, states, report = options.outputs(arguments, "out", "states", "report")
+    out, states, report = results.outputs(arguments, "out", "states", "report")
     inputs, values = options.read_inputs(arguments), dict(arguments.set or ())
     if states is not None and not isinstance(inputs.model, Model):
         raise InputError("--states needs a model with named states; for a simulator, use pf.filter in Python")
@@ -77,21 +77,17 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError(
                 f"the observations name the parameter {name!r}; give its value with --set {name}=NUMBER"
             )
-    given: dict[str, Any] = filter_options(arguments) | {
-        "steps": inputs.steps,
-        "parameters": values,
-        "seed": arguments.seed,
-    }
+    given = filter_options(arguments) | {"steps": inputs.steps, "parameters": values, "seed": arguments.seed}
     result, pooled = pf.filter(inputs.model, inputs.observations, **given), None
-    options.say(arguments, result)
+    results.say(arguments, result)
     if (arguments.repeats or 1) > 1:
         pool: Any = pf.replicate if states is None or result.failure is not None else pf.smooth
-        given |= {"method": result.method, "jobs": arguments.jobs, "progress": options.progress(arguments)}
+        given["method"] = result.method
         if result.method != "alive":
             given.pop("max_tries", None)
-        with options.executor(arguments) as executor:
-            pooled = pool(inputs.model, inputs.observations, arguments.repeats, executor=executor, **given)
-        options.say(arguments, f"\npooled\n{pooled}")
+        with options.workers(arguments) as where:
+            pooled = pool(inputs.model, inputs.observations, arguments.repeats, **given, **where)
+        results.say(arguments, f"\npooled\n{pooled}")
     if out is not None:
         write_table(result.to_frame().reset_index(), out)
     if report is not None:
@@ -106,5 +102,4 @@ def run(arguments: argparse.Namespace) -> None:
         write_table(
             pd.DataFrame({name: part.to_series() for name, part in columns.items()}).reset_index(), states
         )
-    if written := [str(path) for path in (out, states, report) if path is not None]:
-        options.say(arguments, "Wrote " + ", ".join(written))
+    results.say_written(arguments, out, states, report)

@@ -12,25 +12,17 @@ from abm_models.support.errors import InputError
 from polyabm.cli import options, results
 from polyabm.cli.commands.filter import add_filter_options, filter_options
 
-_PASSED_ON = ("chains", "draws", "warmup", "thin", "seed", "jobs")
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_inputs(parser)
-    options.add_chains(parser)
+    options.add_chains(parser, "iterations")
     add = parser.add_argument
-    add("--warmup", type=options.natural, help="iterations of warm-up (default: automatic)")
-    add("--thin", type=options.positive, help="iterations for each kept draw (default: automatic)")
     add("--no-states", action="store_true", help="keep only the parameters")
     add("--gibbs", choices=("block", "single-site"), help="use this Gibbs sampler in place of particle MCMC")
     add_filter_options(parser, "tuned in warm-up")
-    options.add_seed(parser)
-    options.add_workers(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    out = options.output(arguments, arguments.out)
-    report, checkpoint = options.outputs(arguments, "report", "checkpoint")
     inputs, values = options.read_inputs(arguments), dict(arguments.set or ())
     given: dict[str, Any] = filter_options(arguments) | ({"states": False} if arguments.no_states else {})
     if arguments.gibbs is not None:
@@ -39,21 +31,9 @@ def run(arguments: argparse.Namespace) -> None:
                 "--gibbs uses no filter and always keeps the states; drop the other options of those"
             )
         given = {"sampler": "gibbs", "update": arguments.gibbs}
-    elif not inputs.priors:
+    elif not inputs.file.priors:
         raise InputError(
             f"{inputs.file.path} has nothing to fit; add a [priors] table, or use polyabm filter"
         )
-    given |= options.given(arguments, *_PASSED_ON)
-    given |= {"steps": inputs.steps, "parameters": values, "progress": options.progress(arguments)}
-    with options.executor(arguments) as executor:
-        fit = partial(
-            polyabm.fit,
-            inputs.model,
-            inputs.observations,
-            inputs.priors,
-            checkpoint=checkpoint,
-            executor=executor,
-            **given,
-        )
-        posterior = results.run_and_save(arguments, fit, out)
-    results.tell(arguments, posterior, [out] if report is None else [out, posterior.report(report)])
+    fit = partial(polyabm.fit, inputs.model, inputs.observations, inputs.file.priors)
+    results.run_chains(arguments, fit, steps=inputs.steps, parameters=values, **given)

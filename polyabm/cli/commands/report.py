@@ -2,7 +2,7 @@
 
 import argparse
 
-from polyabm.cli import options, results
+from polyabm.cli import results
 from polyabm.results import load
 
 
@@ -15,6 +15,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    out = options.output(arguments, arguments.out)
+    out = results.output(arguments, arguments.out)
     posterior = load(arguments.posterior)
     results.tell(arguments, posterior, [posterior.report(out, truth=arguments.truth)])

@@ -5,7 +5,6 @@ The folder gets truth.csv, which lists the occupied states, and observations.csv
 
 import argparse
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -69,8 +68,8 @@ def _simulate_agents(
     table = _in_own_labels(observation_table(observations), file, trajectory)
     write_table(_in_own_layout(table, file), observations_path)
     first, last = trajectory.occupancy[0].sum(), trajectory.occupancy[-1].sum()
-    options.say(arguments, f"Simulated {steps} steps, from {first} agents to {last}.")
-    options.say(arguments, f"Wrote {truth_path}, {observations_path} ({len(observations)} counts)")
+    results.say(arguments, f"Simulated {steps} steps, from {first} agents to {last}.")
+    results.say(arguments, f"Wrote {truth_path}, {observations_path} ({len(observations)} counts)")
 
 
 def _survey(
@@ -141,9 +140,9 @@ def _simulate_series(
     for name in ("by", "fraction", *NOISE_OPTIONS):
         if getattr(arguments, name) is not None:
             raise InputError(f"{type(simulator).__name__} makes its own observations; leave out --{name}")
-    path = options.output(arguments, Path(arguments.out, "simulated.csv"))
+    [path] = results.folder(arguments, "simulated.csv")
     data = simulator.simulate(steps, rng).reshape(steps + 1, -1)
     names = ["y"] if data.shape[1] == 1 else [f"y{index}" for index in range(data.shape[1])]
     table = pd.DataFrame(data, columns=names).reset_index(names="time")
     write_table(_in_own_layout(table, file), path)
-    options.say(arguments, f"Simulated {steps} steps.\nWrote {path}")
+    results.say(arguments, f"Simulated {steps} steps.\nWrote {path}")

@@ -67,12 +67,16 @@ def match_key(key: str, choices: Iterable[str]) -> str | None:
     return key if key in names else alike[0] if len(alike) == 1 else None
 
 
-def with_keys(table: Any, choices: Iterable[str], where: str) -> dict[str, Any]:
-    """A TOML table with each key spelt as in `choices`, or an error that suggests one."""
+def as_table(table: Any, where: str) -> Mapping[str, Any]:
     if not isinstance(table, Mapping):
         raise InputError(f"{where} must be a table of lines such as name = value, not {table!r:.60}")
+    return table
+
+
+def with_keys(table: Any, choices: Iterable[str], where: str) -> dict[str, Any]:
+    """A TOML table with each key spelt as in `choices`, or an error that suggests one."""
     names, result = list(choices), {}
-    for key, value in table.items():
+    for key, value in as_table(table, where).items():
         name = match_key(key, names)
         if name is None:
             raise InputError(f"{where} has the unknown key {key!r}; {suggest(key, names)}")

@@ -90,8 +90,8 @@ def test_interrupted_without_a_file(whole, tmp_path):
 
 KILLED = """
 import os, signal, sys
-from metamodel.driver import journal
-from tests.metamodel.test_saving import run
+from metamodel.search import journal
+from tests.metamodel.search.test_saving import run
 
 insert = journal._insert_result
 
