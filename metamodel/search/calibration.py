@@ -181,7 +181,8 @@ class Calibration:
 
     def save(self, path: PathLike) -> Path:
         """Write the simulations, for `load`, or for `calibrate(save=path)` to add to."""
-        return journal.write(self._history, path)
+        with journal.claim(path) as target:
+            return journal.write(self._history, target)
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -1,6 +1,7 @@
 """Everything that a calibration has planned and simulated. Results and next steps depend on nothing else."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -53,10 +54,11 @@ class Round:
 
 @dataclass(eq=False)
 class History:
-    """The settings, and the rounds in order."""
+    """The settings, the rounds in order, and the fingerprints of the model and data."""
 
     settings: Settings
     rounds: list[Round] = field(default_factory=list)
+    fingerprints: dict[str, Any] = field(default_factory=dict)
 
     @property
     def search(self) -> list[Round]:

@@ -9,13 +9,13 @@ import dataclasses
 import json
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 
 from abm_models.support.errors import InputError
-from abm_models.support.files import PathLike, atomic_path, too_new
+from abm_models.support.files import PathLike, atomic_path, check_writable, too_new
 from metamodel.search.history import History, Round, Settings
 from metamodel.search.space import Space, Window
 
@@ -54,6 +54,36 @@ class Journal:
 
 
 @contextmanager
+def claim(path: PathLike) -> Iterator[Path]:
+    """Be the only writer of `path`, or refuse. Readers are not held up.
+
+    The lock is SQLite's, on an empty file alongside. It therefore works wherever the journal does, and the
+    system lifts it when the process ends, however that happens.
+    """
+    target = check_writable(path)
+    real = target.resolve()
+    lock = real.with_name(f".{real.name[:200]}.lock")
+    with _connect(lock) as connection:
+        try:
+            connection.executescript("PRAGMA busy_timeout = 0; PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY or not lock.exists():
+                raise _in_use(target) from None
+            raise
+        if not lock.exists():  # a run that was just ending took it away
+            raise _in_use(target)
+        try:
+            yield target
+        finally:
+            with suppress(OSError):  # Windows keeps a file that is open
+                lock.unlink()
+
+
+def _in_use(path: Path) -> InputError:
+    return InputError(f"another run is adding to {path}; wait for it, or save elsewhere")
+
+
+@contextmanager
 def open_journal(history: History, path: Path | None) -> Iterator[Journal]:
     """A journal that continues `history`, which must be the contents of the file if it has any."""
     if path is None:
@@ -63,22 +93,22 @@ def open_journal(history: History, path: Path | None) -> Iterator[Journal]:
         write(history, path)
     with _connect(path) as connection:
         with connection:
-            _set_settings(connection, history.settings)
+            _set_inputs(connection, history)
         yield Journal(history, connection)
 
 
-def write(history: History, path: PathLike) -> Path:
-    """Write a whole history in one step."""
+def write(history: History, path: Path) -> Path:
+    """Write a whole history in one step, to a path that the caller has claimed."""
     with atomic_path(path) as temporary, _connect(temporary) as connection, connection:
         connection.executescript(_SCHEMA)
-        _set_settings(connection, history.settings)
+        _set_inputs(connection, history)
         for index, each in enumerate(history.rounds):
             _insert_round(connection, index, each)
             for position, values in sorted(each.results.items()):
                 _insert_result(connection, index, position, values)
         # SQLite would apply the half-done commit of a killed run to the new file that takes its name.
-        Path(f"{Path(path).expanduser().resolve()}-journal").unlink(missing_ok=True)
-    return Path(path).expanduser()
+        Path(f"{path.resolve()}-journal").unlink(missing_ok=True)
+    return path
 
 
 def read(path: PathLike) -> History:
@@ -130,6 +160,10 @@ def _read_history(connection: sqlite3.Connection) -> History:
         history.rounds.append(Round(window, plan["aim"], np.array(plan["points"]), plan["data_sets"]))
     for index, position, values in connection.execute("SELECT * FROM simulations"):
         history.rounds[index].results[position] = np.frombuffer(values, dtype="<f8")
+    if connection.execute("PRAGMA table_info(fingerprints)").fetchall():  # the table is optional
+        history.fingerprints = dict(
+            json.loads(connection.execute("SELECT json FROM fingerprints").fetchone()[0])
+        )
     return history
 
 
@@ -138,14 +172,17 @@ def _connect(path: Path) -> Iterator[sqlite3.Connection]:
     try:
         with closing(sqlite3.connect(path, timeout=60)) as connection:
             yield connection
-    except sqlite3.IntegrityError:
-        raise InputError(f"another run is adding to {path}; wait for it, or save elsewhere") from None
+    except sqlite3.IntegrityError:  # a writer that takes no lock
+        raise _in_use(path) from None
     except sqlite3.Error as error:
         raise InputError(f"cannot write {path}: {error}; mend that and run again to carry on") from None
 
 
-def _set_settings(connection: sqlite3.Connection, settings: Settings) -> None:
-    connection.execute("UPDATE settings SET json = ?", [json.dumps(dataclasses.asdict(settings))])
+def _set_inputs(connection: sqlite3.Connection, history: History) -> None:
+    connection.execute("UPDATE settings SET json = ?", [json.dumps(dataclasses.asdict(history.settings))])
+    connection.execute("CREATE TABLE IF NOT EXISTS fingerprints (json TEXT NOT NULL)")
+    connection.execute("DELETE FROM fingerprints")
+    connection.execute("INSERT INTO fingerprints VALUES (?)", [json.dumps(history.fingerprints)])
 
 
 def _insert_round(connection: sqlite3.Connection, index: int, planned: Round) -> None:

@@ -5,6 +5,7 @@ in the history, so any worker can run it.
 """
 
 import inspect
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 import abm_models
 from abm_models import Model, Simulator
+from abm_models.runtime.fingerprint import fingerprint
 from abm_models.support.errors import InputError, ModelError
 from abm_models.support.parallel import seed_sequence
 from metamodel.search.history import BY_FUNCTION, History
@@ -49,6 +51,17 @@ class Problem:
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> Any:
         """A new data set like the real one."""
         return self.simulate(parameters, rng)
+
+    def _inputs(self, space: Space) -> dict[str, Any]:
+        return {"function": self.model, "data": self.observations}
+
+    def fingerprints(self, space: Space) -> dict[str, Any]:
+        """Those of the model, the data and `simulate`. One that cannot be compared is left out."""
+        found: dict[str, Any] = {}
+        for name, value in (self._inputs(space) | {"simulate": self.simulate}).items():
+            with suppress(InputError):
+                found |= fingerprint({name: value})
+        return found
 
     def _log_likelihoods(self, parameters: Parameters, data: Any, rng: np.random.Generator) -> Any:
         return self.model(parameters, data, rng)
@@ -103,6 +116,13 @@ class FilterProblem(Problem):
         except (ModelError, IndexError):  # it has no `observe`, or one that gives no array
             return False
         return True
+
+    def _inputs(self, space: Space) -> dict[str, Any]:
+        # The model's own values of the calibrated parameters play no part.
+        middle = {name: sum(ends) / 2 for name, ends in zip(space.names, space.ranges, strict=True)}
+        layout = self.observations
+        data = layout.observations if isinstance(self.model, Model) else (layout.n_times, layout.data)
+        return {"model": problems.at_values(layout, middle), "data": data}
 
     def _log_likelihoods(self, parameters: Parameters, data: Any, rng: np.random.Generator) -> Any:
         increments = sweep(data, self.filter.flow(data, parameters), self.filter, rng).increments

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from abm_models.runtime.fingerprint import compare
 from abm_models.support.errors import InputError, Interrupted, ModelError, one_of, whole_number
-from abm_models.support.files import PathLike, check_writable
+from abm_models.support.files import PathLike
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, count_jobs, progress_bar, run_tasks, seed_sequence
 from metamodel.inference.sampling import METHODS
@@ -61,7 +62,8 @@ def calibrate(
 
     With `save`, each simulation is written to that file as it finishes. The same call then resumes a broken
     run, and a larger `n_points` adds to a finished one. To `verify` that the model and data are unchanged,
-    one saved simulation is repeated. After Ctrl-C, the exception's `calibration` holds the result so far.
+    their fingerprints are compared and one saved simulation is repeated. A file that another run is using is
+    refused. Ctrl-C raises `Interrupted`, whose `calibration` holds the result so far.
 
     Simulations run on `jobs` threads or on `executor`. The result depends on `seed` and on neither of them.
     """
@@ -69,30 +71,32 @@ def calibrate(
     problem = problem_of(model, observations, space, simulate, n_particles, method)
     if method == "controlled" and (block_size is not None or sampling not in ("auto", "simulation")):
         raise InputError("the controlled filter gives no blocks; use sampling='simulation' or another filter")
-    path = None if save is None else check_writable(save)
-    saved = journal.read(path) if path and path.exists() and path.stat().st_size else None
     count_jobs(jobs)
-    stream = saved.settings.seed() if saved and seed is None else seed_sequence(seed)
-    settings = Settings(
-        space,
-        problem.name,
-        problem.description,
-        np.array(stream.entropy, dtype=object).tolist(),
-        list(stream.spawn_key),
-        *_sizes(len(space.names), n_points, max_points, saved),
-        _sampling(problem, sampling, block_size),
-        None if block_size is None else whole_number("block_size", block_size, 1),
-        whole_number("n_data_sets", n_data_sets, len(space.names) + 2),
-    )
-    history = History(settings)
-    if path and saved and any(each.results for each in saved.rounds):
-        _check_resumable(saved, settings, problem if verify else None, path)
-        history.rounds = saved.rounds
-    try:
-        with journal.open_journal(history, path) as record:
-            _run(record, problem, jobs, executor, progress)
-    except KeyboardInterrupt:
-        raise _interruption(history, path) from None
+    with nullcontext() if save is None else journal.claim(save) as path:
+        saved = journal.read(path) if path and path.exists() and path.stat().st_size else None
+        stream = saved.settings.seed() if saved and seed is None else seed_sequence(seed)
+        settings = Settings(
+            space,
+            problem.name,
+            problem.description,
+            np.array(stream.entropy, dtype=object).tolist(),
+            list(stream.spawn_key),
+            *_sizes(len(space.names), n_points, max_points, saved),
+            _sampling(problem, sampling, block_size),
+            None if block_size is None else whole_number("block_size", block_size, 1),
+            whole_number("n_data_sets", n_data_sets, len(space.names) + 2),
+        )
+        history = History(settings, fingerprints=problem.fingerprints(space))
+        if path and saved and any(each.results for each in saved.rounds):
+            _check_settings(saved.settings, settings, path)
+            if verify:
+                _verify(saved, history.fingerprints, problem, path)
+            history.rounds = saved.rounds
+        try:
+            with journal.open_journal(history, path) as record:
+                _run(record, problem, jobs, executor, progress)
+        except KeyboardInterrupt:
+            raise _interruption(history, path) from None
     return Calibration(history)
 
 
@@ -180,9 +184,8 @@ def _interruption(history: History, path: Path | None) -> Interrupted:
     return Interrupted(calibration=calibration, message=message)
 
 
-def _check_resumable(saved: History, settings: Settings, problem: Problem | None, path: Path) -> None:
-    """Refuse to mix simulations of different things. With a `problem`, one of them is repeated."""
-    old = saved.settings
+def _check_settings(old: Settings, settings: Settings, path: Path) -> None:
+    """Refuse to mix simulations of different things. The other settings only say how many are wanted."""
     differences = {
         f"the ranges {old.space}": old.space != settings.space,
         old.simulator: old.simulator != settings.simulator,
@@ -191,23 +194,39 @@ def _check_resumable(saved: History, settings: Settings, problem: Problem | None
     for what, differs in differences.items():
         if differs:
             raise InputError(f"{path} was made with {what}; give the same again, or save to another file")
-    if problem is None:
-        return
-    # A finite total says the most, and a difference matters only if the model can repeat itself.
-    done = [
-        (index, position)
-        for index, each in enumerate(saved.rounds)
-        if not each.data_sets
-        for position in sorted(each.results)
-    ]
-    index, position = max(done, key=lambda key: np.isfinite(saved.rounds[key[0]].results[key[1]]).all())
-    task = task_of(saved, index, position)
-    again = Worker(problem)(task)
-    if not _agree(again, saved.rounds[index].results[position]) and _agree(again, Worker(problem)(task)):
+
+
+def _verify(saved: History, fingerprints: dict[str, Any], problem: Problem, path: Path) -> None:
+    """Refuse another model or other data, by their fingerprints and by repeating one simulation."""
+    changed = set(compare(saved.fingerprints, fingerprints)[0])
+    if not any(each.data_sets and each.results for each in saved.rounds):
+        changed.discard("simulate")
+    # A function may hold a log or a cache, so where it can repeat itself it is judged by its result.
+    repeats = _repeats(saved, problem)
+    if repeats:
+        changed.discard("function")
+    if changed or repeats is False:
+        fault = f"the {' and '.join(sorted(changed))} given" if changed else "a repeated simulation"
         raise InputError(
-            f"a simulation in {path} comes out differently now, so the model or the data have changed; "
+            f"{path} does not match {fault}, so the model or the data have changed; "
             "save to another file or, if only the machine or its libraries have changed, turn off verify"
         )
+
+
+def _repeats(saved: History, problem: Problem) -> bool | None:
+    """Whether a saved simulation comes out the same; None if the model cannot repeat itself."""
+    done = {
+        (index, position): values
+        for index, each in enumerate(saved.rounds)
+        if not each.data_sets
+        for position, values in sorted(each.results.items())
+    }
+    place = max(done, key=lambda key: np.isfinite(done[key]).all())  # a finite total says the most
+    task = task_of(saved, *place)
+    again = Worker(problem)(task)
+    if _agree(again, done[place]):
+        return True
+    return False if _agree(again, Worker(problem)(task)) else None
 
 
 def _agree(one: np.ndarray, other: np.ndarray) -> bool:

@@ -66,7 +66,8 @@ def run(arguments: argparse.Namespace) -> None:
             "or give --range"
         )
     saved, table, page = results.folder(arguments, "simulations.sqlite", "estimates.csv", "report.html")
-    given = options.given(arguments, *_PASSED_ON, "seed", "verify") | {"scales": dict(arguments.scale or ())}
+    given = options.given(arguments, *_PASSED_ON, "seed", "verify")
+    given["scales"] = dict(arguments.scale or ())
     with options.workers(arguments) as where:
         result = metamodel.calibrate(inputs.model, inputs.observations, ranges, save=saved, **given, **where)
     summary = result.summary(arguments.level)

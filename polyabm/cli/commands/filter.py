@@ -77,7 +77,8 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError(
                 f"the observations name the parameter {name!r}; give its value with --set {name}=NUMBER"
             )
-    given = filter_options(arguments) | {"steps": inputs.steps, "parameters": values, "seed": arguments.seed}
+    given = filter_options(arguments)
+    given.update(steps=inputs.steps, parameters=values, seed=arguments.seed)
     result, pooled = pf.filter(inputs.model, inputs.observations, **given), None
     results.say(arguments, result)
     if (arguments.repeats or 1) > 1:

@@ -29,7 +29,8 @@ def run(arguments: argparse.Namespace) -> None:
     out, report, table = results.outputs(arguments, "out", "report", "bands")
     model = read_model_file(arguments.model).agent_model("forecast", "in Python, use pf.pmmh(...).forecast")
     posterior = polyabm.load(arguments.posterior)
-    given = options.given(arguments, "draws", "seed") | {"parameters": dict(arguments.set or ())}
+    given = options.given(arguments, "draws", "seed")
+    given["parameters"] = dict(arguments.set or ())
     with options.workers(arguments) as where:
         future = polyabm.forecast(posterior, model, arguments.steps, **given, **where)
     bands = future.bands()

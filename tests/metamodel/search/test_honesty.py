@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import metamodel
+from abm_models import InputError
 from metamodel import FitError
 from tests.metamodel.problems import assert_rate, codes
 
@@ -123,6 +124,7 @@ CIRCLE = np.c_[np.cos(np.arange(20)), np.sin(np.arange(20))]
     ],
 )
 def test_bad_simulations(arguments, message):
+    assert issubclass(FitError, InputError)
     with pytest.raises(FitError, match=message):
         metamodel.fit(*arguments)
 

@@ -15,7 +15,8 @@ import pandas as pd
 import pytest
 
 import metamodel
-from abm_models import InputError, NormalMean
+from abm_models import SIS, InputError, NormalMean, Observation
+from abm_models.support.errors import Interrupted
 from tests.metamodel.problems import codes, normal_mean
 
 DATA = np.linspace(-2, 3, 12)
@@ -82,8 +83,9 @@ def test_interrupted_and_resumed(whole, tmp_path, stop):
 
 
 def test_interrupted_without_a_file(whole, tmp_path):
-    with pytest.raises(KeyboardInterrupt) as caught:
+    with pytest.raises(metamodel.Interrupted) as caught:
         run(Counted(50))
+    assert caught.type is Interrupted
     path = caught.value.calibration.save(tmp_path / "kept.sqlite")
     assert_same(run(save=path), whole[0])
 
@@ -114,6 +116,29 @@ def test_killed_during_a_save(whole, tmp_path):
     assert ended.returncode == -signal.SIGKILL and Path(f"{path}-journal").exists()
     assert len(metamodel.load(path).simulations) == 47
     assert_same(run(save=path), whole[0])
+    assert list(tmp_path.iterdir()) == [path]
+
+
+SECOND = "import sys; from tests.metamodel.search.test_saving import run; run(save=sys.argv[1])"
+
+
+@pytest.mark.parametrize("during", [1, 50])
+def test_a_file_in_use_can_be_read_but_not_written(whole, tmp_path, during):
+    path, counted = tmp_path / "runs.sqlite", Counted()
+
+    def model(*arguments):
+        if counted.calls + 1 == during:
+            for writer in (lambda: run(save=path), lambda: whole[0].save(path)):
+                with pytest.raises(InputError, match="another run is adding"):
+                    writer()
+            command = [sys.executable, "-c", SECOND, path]
+            second = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True)
+            assert "another run is adding" in second.stderr
+            assert during == 1 or len(metamodel.load(path).simulations) == during - 1
+        return counted(*arguments)
+
+    assert_same(run(model, save=path), whole[0])
+    assert counted.calls == whole[1] and list(tmp_path.iterdir()) == [path]
 
 
 def test_adding_to_a_finished_run(whole, tmp_path):
@@ -130,7 +155,15 @@ def test_adding_to_a_finished_run(whole, tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"data": DATA + 1e-4}, "data have changed"), ({"ranges": (-9, 9)}, "ranges"), ({"seed": 6}, "seed")],
+    [
+        ({"data": DATA + 1e-4}, "data have changed"),
+        ({"data": DATA + 1e-12}, "the data given"),
+        ({"model": lambda *arguments: 2 * normal_mean(*arguments)}, "the function given"),
+        ({"model": NormalMean()}, "made with a function"),
+        ({"simulate": lambda *arguments: 2 * new_data(*arguments)}, "the simulate given"),
+        ({"ranges": (-9, 9)}, "ranges"),
+        ({"seed": 6}, "seed"),
+    ],
 )
 def test_other_simulations_are_never_mixed_in(whole, tmp_path, change, message):
     path = whole[0].save(tmp_path / "runs.sqlite")
@@ -138,6 +171,45 @@ def test_other_simulations_are_never_mixed_in(whole, tmp_path, change, message):
     with pytest.raises(InputError, match=message):
         run(save=path, **change)
     assert path.read_bytes() == contents
+
+
+def unrepeatable(parameters, data, rng):
+    return normal_mean(parameters, data, np.random.default_rng())
+
+
+def test_changes_are_noticed_when_no_simulation_can_be_repeated(tmp_path):
+    path = tmp_path / "runs.sqlite"
+    first = run(unrepeatable, save=path)
+    assert_same(run(unrepeatable, save=path), first)
+    with pytest.raises(InputError, match="the data given"):
+        run(unrepeatable, DATA + 1, save=path)
+    with pytest.raises(InputError, match="the function given"):
+        run(lambda *arguments: 2 * unrepeatable(*arguments), save=path)
+    assert_same(run(unrepeatable, DATA + 1, save=path, verify=False), first)
+
+
+def test_a_model_is_compared_apart_from_its_calibrated_values(tmp_path):
+    def epidemic(beta_infection=0.0, beta_recovery=-1.0):
+        model = SIS(np.ones((6, 1)), [0.0], [beta_infection], [beta_recovery])
+        seen = [Observation(time, 2, status="infected", detection=0.7) for time in range(4)]
+        options = {"n_points": 40, "max_points": 40, "n_particles": 32, "sampling": "blocks", "seed": 1}
+        return metamodel.calibrate(model, seen, {"beta_infection[0]": (-3, 3)}, save=path, **options)
+
+    path = tmp_path / "runs.sqlite"
+    assert epidemic().estimate == epidemic(beta_infection=1.0).estimate
+    with pytest.raises(InputError, match="the model given"):
+        epidemic(beta_recovery=-1 + 1e-12)
+
+
+def test_data_that_have_no_fingerprint_are_still_verified(whole, tmp_path):
+    def model(parameters, data, rng):
+        return normal_mean(parameters, np.asarray(data), rng)
+
+    path = tmp_path / "runs.sqlite"
+    for _ in range(2):
+        assert_same(run(model, memoryview(DATA), save=path), whole[0])
+    with pytest.raises(InputError, match="a repeated simulation"):
+        run(model, memoryview(DATA + 1), save=path)
 
 
 def test_bad_files_are_refused_and_left_alone(whole, tmp_path):

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import metamodel
+import pf
 import polyabm
 from abm_models import SIR
 from polyabm.cli import main
@@ -81,3 +83,41 @@ def test_fit_saves_a_posterior_and_extends_it(sampler):
     short, long = (polyabm.load(name).parameters for name in ("short.nc", "long.nc"))
     assert list(long) == ["rho", "beta_recovery[0]", "beta_recovery[1]"] and long["rho"].shape == (2, 20)
     assert np.array_equal(short["rho"], long["rho"][:, :10])
+
+
+@pytest.mark.parametrize("flag", ["--particles", "--n-particles"])
+@pytest.mark.parametrize(
+    ("command", "owner", "function", "keyword"),
+    [
+        ("filter --set rho=0.7", pf, "filter", "n_particles"),
+        ("fit --out p.nc", polyabm, "fit", "n_particles"),
+        ("calibrate --out c --range rho=0:1", metamodel, "calibrate", "n_particles"),
+        ("assimilate --state s.npz", polyabm, "Assimilation", "particles"),
+    ],
+)
+def test_both_spellings_of_the_particles(flag, command, owner, function, keyword, monkeypatch):
+    assert options_passed(f"{command} {flag} 7", owner, function, monkeypatch)[keyword] == 7
+
+
+def test_fit_runs_until_converged_only_when_asked(monkeypatch):
+    def passed(flags):
+        return options_passed(f"fit --out p.nc {flags}", polyabm, "fit", monkeypatch)
+
+    assert "until" not in passed("")
+    assert passed("--until-converged")["until"] == polyabm.Converged()
+    assert passed("--ess 50 --r-hat 1.1 --seconds 9")["until"] == polyabm.Converged(
+        ess=50, r_hat=1.1, seconds=9
+    )
+
+
+def options_passed(line, owner, function, monkeypatch):
+    """The keywords with which a command calls the library."""
+    passed = {}
+
+    def record(*_, **options):
+        passed.update(options)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(owner, function, record)
+    assert main([*line.split(), "model.toml", "counts.csv"]) == 130
+    return passed

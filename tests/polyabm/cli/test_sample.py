@@ -76,6 +76,8 @@ def test_every_flag_reaches_the_function(cli, monkeypatch):
     expected |= {"checkpoint": Path("c"), "jobs": 1, "progress": False}
     assert calls[0].items() >= expected.items()
     assert calls[0]["until"] == polyabm.Converged(ess=50, r_hat=1.05)
+    cli("sample m.toml o.csv --out p.nc --moves flips,lineages", 130)
+    assert calls[1]["moves"] == ["flips", "lineages"] and "until" not in calls[1]
 
 
 def test_quiet_does_not_hide_a_failure_to_converge(cli):
