@@ -3,8 +3,7 @@
 `calibrate` does the whole job for a model and its data. `fit` takes simulations that you already have.
 """
 
-from abm_models.support.errors import Interrupted
-from metamodel.errors import FitError
+from metamodel.errors import FitError, Interrupted
 from metamodel.inference.confidence import Interval, Region
 from metamodel.inference.fitted import Fit, fit
 from metamodel.inference.scl import SCL, test_replicates

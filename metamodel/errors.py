@@ -1,4 +1,4 @@
-"""The error that the inference raises, and checks of simple arguments."""
+"""The errors that this package raises, and checks of simple arguments."""
 
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from abm_models.support.errors import InputError
+from abm_models.support.errors import Interrupted as Interrupted
 
 
 class FitError(InputError):

@@ -163,11 +163,13 @@ class Summary:
 
     headline: str
     intervals: tuple[Interval, ...]
+    warnings: tuple[Caution, ...]
 
-    @property
-    def warnings(self) -> tuple[Caution, ...]:
-        """The intervals' warnings, each once."""
-        return tuple(dict.fromkeys(caution for interval in self.intervals for caution in interval.warnings))
+    @classmethod
+    def of(cls, headline: str, intervals: tuple[Interval, ...]) -> "Summary":
+        """With the intervals' warnings, each once."""
+        warnings = dict.fromkeys(caution for interval in intervals for caution in interval.warnings)
+        return cls(headline, intervals, tuple(warnings))
 
     @property
     def table(self) -> pd.DataFrame:

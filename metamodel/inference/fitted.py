@@ -202,7 +202,7 @@ class Fit:
             f"Quadratic metamodel of {n_points:,} simulations and {n_observations:,} observation(s); "
             f"cubic test p = {self.cubic_p_value:.2g}."
         )
-        return Summary(headline, intervals)
+        return Summary.of(headline, intervals)
 
     def test_coefficients(self, a: float, b: Any, c: Any, variance: float) -> HypothesisTest:
         """The exact test, against the SCL distribution, of the whole mean a + b'θ + θ'cθ and of σ²."""

@@ -158,7 +158,7 @@ class Calibration:
             f"{'Converged' if self.converged else 'NOT CONVERGED'}: the fit uses {len(self.fit.points):,} of "
             f"{len(self._view.points):,} simulations; cubic test p = {self.fit.cubic_p_value:.2g}."
         )
-        return Summary(headline, intervals)
+        return Summary.of(headline, intervals)
 
     def plot(self, level: float = 0.95) -> "Figure":
         """For each parameter, the simulations, the fitted quadratic and the interval."""

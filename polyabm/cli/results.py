@@ -80,19 +80,20 @@ def run_chains(arguments: argparse.Namespace, method: Callable[..., Posterior], 
 
 def run_and_save(arguments: argparse.Namespace, sampler: Callable[..., Posterior], path: Path) -> Posterior:
     """Save what `sampler` returns on the workers, or the draws that it had made when it was interrupted."""
-    try:
-        with options.workers(arguments) as where:
+    with options.workers(arguments) as where:
+        try:
             posterior = sampler(**where)
-    except KeyboardInterrupt as interruption:
-        so_far = getattr(interruption, "posterior", None)
-        message = "interrupted before the first draw"
-        if so_far is not None:
-            so_far.save(path)
-            message = f"interrupted; the draws so far are in {path}"
-        if (checkpoint := getattr(arguments, "checkpoint", None)) and Path(checkpoint).expanduser().exists():
-            message += "; run the same command again to go on"
-        raise KeyboardInterrupt(message) from None
-    posterior.save(path)
+        except KeyboardInterrupt as interruption:
+            so_far = getattr(interruption, "posterior", None)
+            message = "interrupted before the first draw"
+            if so_far is not None:
+                so_far.save(path)
+                message = f"interrupted; the draws so far are in {path}"
+            checkpoint = getattr(arguments, "checkpoint", None)
+            if checkpoint and Path(checkpoint).expanduser().exists():
+                message += "; run the same command again to go on"
+            raise KeyboardInterrupt(message) from None
+        posterior.save(path)  # before leaving the cluster, which may be slow or fail
     return posterior
 
 
