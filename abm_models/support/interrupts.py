@@ -101,7 +101,8 @@ def stoppable(function: Callable[..., Result], stop: threading.Event) -> Callabl
 def call_native(function: Callable[[], Result], cancel: Callable[[], Any] | None = None) -> Result:
     """Make a long call that releases the GIL, and heed stops meanwhile.
 
-    On a stop, `cancel` is called until the call returns. With none, the call is left to end by itself.
+    On a stop, `cancel` is called until the call returns. With none, the call is left to end by itself,
+    which aborts the process if it happens just as the interpreter exits.
     """
     future = Future[Result]()
 

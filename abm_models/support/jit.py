@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numba
+import numpy as np
 from numba.core import config
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
@@ -26,6 +27,8 @@ class _Kernel(CPUDispatcher):
             finally:
                 config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
 
+
+class _GuardedKernel(_Kernel):
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if not is_exposed():
             return _call(self, *arguments, **keywords)
@@ -34,12 +37,22 @@ class _Kernel(CPUDispatcher):
 
 
 class _InnerKernel(CPUDispatcher):
+    def __call__(self, *_: Any, **__: Any) -> Any:
+        raise TypeError(f"only kernels can call {self.py_func.__name__}; for Python, drop inner=True")
+
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
         """Widen whole numbers to 64 bits. Numba would compile again for each width and each literal."""
         check_stop()
         kinds = map(numba.types.unliteral, arguments)
         widened = [numba.int64 if isinstance(kind, numba.types.Integer) else kind for kind in kinds]
         return super().get_call_template(widened, keywords)
+
+
+def _needs_guard(function: Callable[..., Any]) -> bool:
+    """Whether numba may run Python code to take in a generator, or to hand back more than plain numbers."""
+    hints = function.__annotations__
+    results = get_args(result := hints.get("return", Any)) or [result]
+    return np.random.Generator in hints.values() or not set(results) <= {None, bool, int, float}
 
 
 def kernel(
@@ -65,7 +78,7 @@ def kernel(
     if inner:
         options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
         return _InnerKernel(function, targetoptions=options)
-    dispatcher: Any = _Kernel(function, targetoptions=options)
+    dispatcher: Any = (_GuardedKernel if _needs_guard(function) else _Kernel)(function, targetoptions=options)
     with suppress(RuntimeError):  # no cache folder is writable
         dispatcher._cache = KernelCache(dispatcher)
     return dispatcher

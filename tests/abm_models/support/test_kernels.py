@@ -111,18 +111,34 @@ def test_a_kernel_runs_when_its_entry_cannot_be_written(cache):
     assert double(2) == 4
 
 
-@pytest.mark.parametrize("conversion", ["cast", "_numba_unpickle"])
-def test_ctrl_c_while_numba_converts_arguments_or_results(cache, conversion):
+def test_python_cannot_call_an_inner_kernel():
+    with pytest.raises(TypeError, match="only kernels"):
+        kernel(inner=True)(lambda x: x)(1)
+
+
+def number(rng: np.random.Generator) -> float:
+    return rng.random()
+
+
+def arrays(size: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.zeros(size), np.ones(size)
+
+
+@pytest.mark.parametrize(
+    ("function", "argument", "conversion"),
+    [(number, np.random.default_rng(1), "cast"), (arrays, 2, "_numba_unpickle")],
+)
+def test_ctrl_c_while_numba_converts_arguments_or_results(cache, function, argument, conversion):
     def press(frame, event, _):
         if event == "call" and frame.f_code.co_name == conversion:
             signal.raise_signal(signal.SIGINT)
 
-    draw, rng = kernel(lambda rng: (np.full(2, rng.random()), np.zeros(1))), np.random.default_rng(1)
-    draw(rng)
+    compiled = kernel(function)
+    compiled(argument)
     with pytest.raises(KeyboardInterrupt):
         try:
             sys.setprofile(press)
-            draw(rng)
+            compiled(argument)
         finally:
             sys.setprofile(None)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
