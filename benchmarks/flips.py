@@ -12,15 +12,16 @@ import polyabm
 from polyabm.polyhedron import find_basis
 from polyabm.polyhedron.flips import FlipChain
 from polyabm.sampler.compiler import compile_problem
-from polyabm.sampler.engine import build_engine
-from polyabm.sampler.run import Driver
+from polyabm.sampler.moves import Flips, Lineages
+from polyabm.sampler.start import find_start
+from polyabm.sampler.target import Target
 
 AUTHORS_BASIS_SECONDS, AUTHORS_PROPOSAL_MICROSECONDS = 360, 11
 PAPERS_PENALTY = 10.0  # a temperature of 0.1
 
 
-def basis(engine):
-    polyhedron, began = compile_problem(engine.problem, solve_totals=True)[1], time.process_time()
+def basis(target):
+    polyhedron, began = compile_problem(target.problem, solve_totals=True)[1], time.process_time()
     columns = find_basis(polyhedron).columns
     seconds = time.process_time() - began
     print(
@@ -52,14 +53,15 @@ def sampling(problem, draws, seed):
     )
 
 
-def drift(engine, n_proposals, seed):
-    start = Driver(engine, 1, None).start([np.random.SeedSequence(seed)], 120, 1, None).states[0]
-    chain, fresh = (FlipChain(engine.space, engine.block_size, 1 << 20, PAPERS_PENALTY) for _ in range(2))
-    chain.load(engine.compiled.point(start.dense(engine.problem.layout.size)))
+def drift(target, n_proposals, seed):
+    flips, rng = Flips(target, alone=True), np.random.default_rng(seed)
+    compiled, space = flips.laid_out
+    chain, fresh = (FlipChain(space, flips.block_size, 1 << 20, PAPERS_PENALTY) for _ in range(2))
+    chain.load(compiled.point(find_start(Lineages(target, False), flips, 0, rng, 120)))
     while chain.counter("proposed") < n_proposals:
-        chain.run(start.rng, 10_000)
+        chain.run(rng, 10_000)
     fresh.load(chain.point, feasible=False)
-    fresh.run(start.rng, 0)
+    fresh.run(rng, 0)
     names = ("value", "reading", "gain", "tree")
     wrong = sum(np.count_nonzero(getattr(chain.arrays, n) != getattr(fresh.arrays, n)) for n in names)
     print(
@@ -76,6 +78,6 @@ if __name__ == "__main__":
     problem = problems.load(arguments.data, "paper32")
     if arguments.draws:
         sampling(problem, arguments.draws, arguments.seed)
-    engine = build_engine(*problem, fermionic=True, local=False)
-    basis(engine)
-    drift(engine, arguments.drift, arguments.seed)
+    target = Target(*problem, fermionic=True)
+    basis(target)
+    drift(target, arguments.drift, arguments.seed)

@@ -10,14 +10,17 @@ import problems
 import polyabm
 from abm_models import CatMouse
 from abm_models.runtime.convergence import measure
-from polyabm.sampler.engine import build_engine
+from polyabm.sampler.moves import Flips, Lineages
+from polyabm.sampler.target import Target
 
 
 def run(folder, name, seed, out):
     polyabm.sample(CatMouse(), None, 2, draws=10, warmup=10, seed=0)  # load the kernels first
     baseline, problem = problems.peak_megabytes(), problems.load(folder, name)
     began = time.process_time()
-    build_engine(*problem)
+    target = Target(*problem)
+    Lineages(target, False).forest, Flips(target, False).laid_out
+    del target
     compiling, began, cpu = time.process_time() - began, time.monotonic(), time.process_time()
     posterior = polyabm.sample(*problem, seed=seed)
     wall, cpu = time.monotonic() - began, time.process_time() - cpu

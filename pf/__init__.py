@@ -1,5 +1,7 @@
 """Particle filters and particle MCMC, after Ju, Heng and Jacob (2021)."""
 
+from abm_models.runtime.kernel import Converged
+from abm_models.support.errors import Interrupted
 from pf import distributions
 from pf.filters.replicates import replicate, smooth, surface
 from pf.filters.run import filter
@@ -8,6 +10,8 @@ from pf.mcmc.fitting import gibbs, pmmh
 from pf.reproduction import reproduction_numbers
 
 __all__ = [
+    "Converged",
+    "Interrupted",
     "distributions",
     "filter",
     "gibbs",

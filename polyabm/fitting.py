@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 import pf
-from abm_models.support.errors import InputError, one_of
+from abm_models.support.errors import InputError, Interrupted, one_of
 from pf.filters.flows.survey import SurveyedProblem
 from pf.mcmc.draws import Draws
 from polyabm.results import AgentDraws, Posterior, Record
 from polyabm.results.record import model_attributes, movement_graph
-from polyabm.sampler.session import Interrupted
 
 _SAMPLERS: dict[str, Any] = {"pmmh": pf.pmmh, "gibbs": pf.gibbs}
 
@@ -55,6 +54,7 @@ def _posterior(draws: Draws, seed: Integral | None) -> Posterior:
         observations=observations,
         notes=draws.notes,
         interrupted=draws.interrupted,
+        targets=draws._targets,
     )
     return Posterior.from_record(record)
 
@@ -65,7 +65,7 @@ def fit(
     """The posterior of the parameters that have `priors`, and of the hidden states.
 
     `sampler="pmmh"` suits any model or simulator; `"gibbs"` suits the static, SIS and SIR models. `options`
-    are those of `pf.pmmh` or `pf.gibbs`: `chains`, `draws`, `seed`, `checkpoint`, `executor` and so on.
+    are those of `pf.pmmh` or `pf.gibbs`: `chains`, `draws`, `until`, `checkpoint`, `executor` and so on.
 
     Ctrl-C raises `Interrupted`, which holds the draws so far.
     """

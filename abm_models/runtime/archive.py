@@ -5,7 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +28,14 @@ class ArchiveFormat:
     version: int
     description: str
     remedy: str
-    compressed: bool = True
+    former_names: tuple[str, ...] = ()
 
     def write(self, path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Path:
         """Replace the file in one step."""
         whole = {"format": self.name, "format_version": self.version, **header}
         text = np.array(json.dumps(whole, default=lambda value: value.tolist()))
         with atomic_path(path) as temporary, open(temporary, "wb") as file:
-            (np.savez_compressed if self.compressed else np.savez)(file, header=text, **arrays)
+            np.savez_compressed(file, header=text, **arrays)
         return Path(path).expanduser()
 
     @contextmanager
@@ -56,7 +56,7 @@ class ArchiveFormat:
             raise unreadable(path, error) from None
         stored = arrays.pop("header")
         header = json.loads(stored.tobytes() if stored.dtype == np.uint8 else str(stored))
-        if header["format"] != self.name:
+        if header["format"] not in (self.name, *self.former_names):
             raise ValueError(f"its format is {header['format']!r}")
         if header["format_version"] > self.version:
             raise too_new(path, header["format_version"])
@@ -66,3 +66,43 @@ class ArchiveFormat:
 def under(prefix: str, arrays: Arrays) -> Arrays:
     """The arrays whose names begin with `prefix`, by the rest of their names."""
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def generator_at(state: dict[str, Any]) -> np.random.Generator:
+    """A generator that goes on from the saved state of its bits."""
+    rng = np.random.default_rng(0)
+    rng.bit_generator.state = state
+    return rng
+
+
+def flatten(tree: Any) -> tuple[Any, Arrays]:
+    """Nested dataclasses, dictionaries and lists as JSON, with their arrays set apart under their paths."""
+    arrays: Arrays = {}
+
+    def plain(value: Any, path: str) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays[path] = value
+            return {"$array": path}
+        if isinstance(value, np.random.Generator):
+            return {"$generator": value.bit_generator.state}
+        if isinstance(value, list | tuple):
+            return [plain(item, f"{path}/{index}") for index, item in enumerate(value)]
+        if isinstance(value, Mapping) or is_dataclass(value):
+            items = value if isinstance(value, Mapping) else vars(value)
+            return {name: plain(item, f"{path}/{name}") for name, item in items.items()}
+        return value
+
+    return plain(tree, "run"), arrays
+
+
+def unflatten(tree: Any, arrays: Arrays) -> Any:
+    """The inverse of `flatten`, except that dataclasses come back as dictionaries, and tuples as lists."""
+    if isinstance(tree, list):
+        return [unflatten(item, arrays) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if "$array" in tree:
+        return arrays[tree["$array"]]
+    if "$generator" in tree:
+        return generator_at(tree["$generator"])
+    return {name: unflatten(item, arrays) for name, item in tree.items()}

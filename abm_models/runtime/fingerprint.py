@@ -5,6 +5,7 @@ opened too, with all that it names. The code of libraries, ours included, is kno
 """
 
 import copyreg
+import dataclasses
 import dis
 import enum
 import importlib.util
@@ -159,6 +160,13 @@ def _parts(value: Any) -> list[Any]:
         return ["no content", "stream" if isinstance(value, io.IOBase) else kind.__name__]
     if _package(getattr(getattr(kind, "_identity", None), "__module__", None)) in _OURS:
         return [kind, value._identity()]
+    if dataclasses.is_dataclass(value) and _package(kind.__module__) in _OURS:
+        # A field that a later release adds, with a default, must not turn its checkpoints away.
+        held = [(each, getattr(value, each.name)) for each in dataclasses.fields(value)]
+        return [
+            kind,
+            {each.name: v for each, v in held if _atom(v) is None or _atom(v) != _atom(each.default)},
+        ]
     if isinstance(value, stats.rv_continuous | stats.rv_discrete):
         return [kind, _attributes(kind, {k: v for k, v in vars(value).items() if k not in _FAMILY_MACHINERY})]
     if isinstance(value, enum.Enum):

@@ -7,16 +7,14 @@ import numpy as np
 import pandas as pd
 
 from abm_models.language.simulator import Simulator
+from abm_models.runtime.convergence.verdict import FinalMap, Quantities, Targets, Verdict, judge
 from abm_models.support import pages
 from abm_models.support.errors import InputError, whole_number
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, seed_sequence
 from pf.filters.flows.base import Problem
-from pf.filters.flows.simulated import SimulatorProblem
 from pf.filters.particles import each, take
 from pf.filters.problems import at_values
-from pf.mcmc.samplers import Sampler
-from pf.mcmc.state import Fit, joined
 
 _ADVICE = "Convergence is not judged here: pass these draws to polyabm.as_posterior for that."
 
@@ -43,7 +41,8 @@ class Draws:
     notes: tuple[str, ...]
     interrupted: bool
     fixed: dict[str, float]  # parameters that were set, and have no prior
-    _problem: Problem = field(repr=False)
+    _problem: Problem
+    _targets: Targets = field(default_factory=Targets)
 
     def to_frame(self) -> pd.DataFrame:
         """The parameters, with one row for each draw."""
@@ -94,42 +93,15 @@ class Draws:
         return pages.fragment([*blocks, pages.bullets([*self.notes, _ADVICE])])
 
 
-def count_draws(fit: Fit) -> int:
-    """The number that every chain has kept."""
-    return min(sum(map(len, rows.get("log_prior", []))) for _, rows in fit.members)
-
-
-def gather(
-    sampler: Sampler, fit: Fit, n_draws: int, settings: dict[str, Any], notes: list[str], interrupted: bool
-) -> Draws:
-    """The first `n_draws` of each chain."""
-    records, problem = [joined(rows) for _, rows in fit.members], sampler.problem
-    kept = {name: np.stack([record[name][:n_draws] for record in records]) for name in records[0]}
-    final = mean = sd = None
-    if sampler.states and isinstance(problem, SimulatorProblem):
-        arrays = (kept[f"final{index}"] for index in range(len(kept)))
-        final = each(lambda _: next(arrays), problem.example)
-    elif sampler.states:
-        final = problem.occupancy(kept["final0"])
-        mean, squares = np.sum([chain.sums for chain in fit.chains], axis=0) / sum(
-            len(record["log_prior"]) for record in records
+def judged(draws: Draws) -> Verdict:
+    """The verdict that `polyabm.as_posterior` would give."""
+    groups = [
+        Quantities([name], values[..., None], continuous=True) for name, values in draws.parameters.items()
+    ]
+    if draws.population is None:
+        return judge(
+            groups or [Quantities(["log_likelihood"], draws.log_likelihood[..., None])], None, draws._targets
         )
-        sd = np.sqrt(np.maximum(squares - mean**2, 0))
-    return Draws(
-        {name: kept["parameters"][:, :, index] for index, name in enumerate(sampler.unknowns.names)},
-        kept["log_likelihood"],
-        kept["log_prior"],
-        kept["acceptance_rate"],
-        final,
-        kept.get("population"),
-        mean,
-        sd,
-        sampler.name,
-        sampler.exact,
-        settings,
-        sum(chain.cpu_seconds for chain in fit.chains),
-        tuple(notes),
-        interrupted,
-        dict(sampler.unknowns.fixed),
-        problem,
-    )
+    population = draws.population.reshape(*draws.population.shape[:2], -1)
+    groups.append(Quantities([f"population {index}" for index in range(population.shape[2])], population))
+    return judge(groups, FinalMap(draws.final_states), draws._targets)

@@ -5,6 +5,8 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
+from abm_models.runtime.kernel import Converged, Plan
+from abm_models.runtime.runner import Runner
 from abm_models.support.errors import InputError, one_of, whole_number
 from abm_models.support.files import PathLike
 from abm_models.support.parallel import Seed
@@ -14,12 +16,17 @@ from pf.filters.flows.simulated import SimulatorProblem
 from pf.filters.particles import arrays_of
 from pf.filters.problems import Settings, problem_of
 from pf.mcmc.draws import Draws
+from pf.mcmc.kernel import Fitting
 from pf.mcmc.samplers import Approximate, Augmented, Marginal, Sampler
-from pf.mcmc.session import Session, plan_for
 from pf.mcmc.unknowns import Unknowns
 
 _FIRST_PARTICLES = 64
 _LARGEST_BLOCK = 8
+
+
+def _filter(method: str, n_particles: int | None, options: Mapping[str, Any]) -> Settings:
+    n_particles = _FIRST_PARTICLES if n_particles is None else n_particles
+    return Settings.of(method=method, n_particles=n_particles, **options)
 
 
 def pmmh(
@@ -41,6 +48,7 @@ def pmmh(
     jobs: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    until: Converged | None = None,
     **options: Any,
 ) -> Draws:
     """Sample parameters and hidden states by particle marginal Metropolis-Hastings. It is exact.
@@ -50,12 +58,14 @@ def pmmh(
     - `parameters`: values in place of the model's: fixed ones, or starting points for those with priors.
     - `method` and `options`: as for `pf.filter`. For the static model, `"translated-poisson"` is an
       approximate likelihood.
-    - `n_particles`, `warmup` and `thin`: automatic unless given. `draws` counts kept draws for each chain.
+    - `n_particles`, `warmup` and `thin`: automatic unless given. A draw is `thin` iterations; `draws` counts
+      those that each chain keeps, and `warmup` those that it discards first.
     - `states=False` keeps only the parameters.
-    - `checkpoint`: a file to save to, and to resume from if it exists; a larger `draws` extends the fit.
+    - `until`, `checkpoint`, `seed`, `jobs`, `executor` and `progress`: as for `polyabm.sample`.
 
-    After Ctrl-C, the `KeyboardInterrupt` has the draws so far as `.draws`.
+    Ctrl-C raises `Interrupted`, which has the draws so far as `.draws`.
     """
+    runner = Runner(Plan(chains, draws, warmup, thin, until), seed, checkpoint, jobs, executor, progress)
     problem = problem_of(model, observations, steps)
     unknowns = Unknowns(problem, priors, parameters or {})
     sampler: Sampler
@@ -64,9 +74,7 @@ def pmmh(
             static.as_static(problem), unknowns, Settings.of(method="auxiliary", **options), False
         )
     else:
-        settings = Settings.of(
-            method=method, n_particles=_FIRST_PARTICLES if n_particles is None else n_particles, **options
-        )
+        settings = _filter(method, n_particles, options)
         noiseless = static.is_static(problem) and method in ("auto", "auxiliary", "controlled")
         if isinstance(problem, SimulatorProblem) and any(
             a.dtype == object for a in arrays_of(problem.example)
@@ -76,8 +84,7 @@ def pmmh(
             problem, unknowns, replace(settings, n_particles=1) if noiseless else settings, bool(states)
         )
         sampler.tunes_particles = n_particles is None and not noiseless
-    session = Session(sampler, plan_for(sampler, chains, draws, warmup, thin), [])
-    return session.run(seed, checkpoint, jobs, executor, progress)
+    return runner.run(Fitting(sampler, runner.plan, runner.threads, sampler.states))
 
 
 def gibbs(
@@ -99,13 +106,19 @@ def gibbs(
     jobs: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    until: Converged | None = None,
+    method: str = "auxiliary",
+    n_particles: int | None = None,
+    states: bool = True,
+    **options: Any,
 ) -> Draws:
     """Sample the history of a static, SIS or SIR model, and any parameters with priors, by Gibbs updates.
 
     It is exact, but parameters mix more slowly than by `pmmh`. An iteration scans all agents, by
     `update="single-site"` or in random blocks of `block_size`; with `swaps`, half of the iterations swap
-    statuses instead. The other arguments are those of `pmmh`.
+    statuses instead. The other arguments are those of `pmmh`; here the filter only draws the first history.
     """
+    runner = Runner(Plan(chains, draws, warmup, thin, until), seed, checkpoint, jobs, executor, progress)
     one_of("update", update, ("block", "single-site"))
     problem = problem_of(model, observations, steps)
     if not isinstance(problem, EpidemicProblem) or problem.others:
@@ -117,11 +130,13 @@ def gibbs(
             f"block_size must be at most {_LARGEST_BLOCK}: a block's cost is exponential in its size"
         )
     unknowns, size = Unknowns(problem, priors, parameters or {}), block_size if update == "block" else None
-    sampler, notes = Augmented(problem, unknowns, size, bool(swaps)), []
+    sampler, notes = (
+        Augmented(problem, unknowns, _filter(method, n_particles, options), size, bool(swaps)),
+        [],
+    )
     if (sampler.law(unknowns.centre).log_reports > -float("inf")).sum(axis=1).min() == 1:
         if not swaps and (size or 1) == 1:
             raise InputError("one agent at a time cannot change an exact count; use swaps, or larger blocks")
         if problem.immune or model.network is not None:
             notes.append("With exact counts, these updates may not reach every history; check against pmmh.")
-    session = Session(sampler, plan_for(sampler, chains, draws, warmup, thin), notes)
-    return session.run(seed, checkpoint, jobs, executor, progress)
+    return runner.run(Fitting(sampler, runner.plan, runner.threads, bool(states), notes))

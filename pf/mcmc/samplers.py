@@ -4,31 +4,63 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from abm_models.runtime.kernel import Run, Spread
+from abm_models.runtime.proposals import LEAP, Patches, Walk
 from abm_models.support.errors import InputError, LimitError
 from abm_models.support.limits import get_limit
 from pf.filters import static
 from pf.filters.flows.base import Problem
 from pf.filters.flows.epidemic import EpidemicProblem, rates_of
-from pf.filters.flows.survey import SurveyedProblem
+from pf.filters.flows.survey import Survey, SurveyedProblem
 from pf.filters.particles import Genealogy, arrays_of, take
 from pf.filters.pilots import AS_ASKED, choose, explain_zero, log_likelihoods
 from pf.filters.problems import Settings, at_values
 from pf.filters.smc import sweep
 from pf.kernels import gibbs
 from pf.kernels.stream import new_stream
-from pf.mcmc import proposals
-from pf.mcmc.state import Chain, Tuning
 from pf.mcmc.unknowns import Unknowns
 
-POOLED_STAGE = 2  # from this stage of warm-up on, the chains share the shape of their proposals
 _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 20_000
+_SECOND_LOOK = 2  # the stage of warm-up after which the filter is chosen again
 _PATIENCE = 20  # rejections in a row, after which warm-up draws the current estimate again
 Evaluation = tuple[float, Callable[[], list[np.ndarray]]]  # a log-likelihood, and a way to get its path
+
+
+@dataclass(eq=False)
+class State(Walk):
+    """One state. Under Gibbs sampling, `log_likelihood` is that of the history and the reports together."""
+
+    log_prior: float
+    log_likelihood: float
+    path: list[np.ndarray]  # a model's history (time, ...), or the arrays of a simulator's last state
+    visited: np.ndarray  # the parameters at each iteration of the stages of warm-up so far
+    rejections: int = 0  # in a row
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What the chains share. Warm-up changes it between stages; after that it is fixed."""
+
+    method: str
+    reason: str
+    n_particles: int
+    noise: float = 0.0  # the variance of the log-likelihood
+    temperature: float = 1.0  # the log-likelihood is divided by it; it is 1 from the middle of warm-up on
+    thin: int = 1
+    leap_share: float = 0.0
+    patch_centres: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    patch_factors: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def acceptance(self, dimension: int) -> float:
+        """The rate to aim at: lower for a noisy likelihood, which often refuses even the smallest step."""
+        noise = min(self.noise / self.temperature**2, 4.0)
+        return (0.234 + 0.2 / max(dimension, 1)) * (0.35 + 0.65 * math.erfc(math.sqrt(noise) / 2))
 
 
 class Sampler(ABC):
@@ -80,7 +112,7 @@ class Sampler(ABC):
             settings, reason = choose(self.problem, self.settings, values, rng, by_cost=True)
         return Tuning(settings.method, reason, settings.n_particles, noise=1.0 * self.pools)
 
-    def start(self, index: int, tuning: Tuning, rng: np.random.Generator) -> Chain:
+    def start(self, tuning: Tuning, rng: np.random.Generator) -> State:
         """The best of a few scattered points. If all have no likelihood, come closer, and add particles."""
         unknowns = self.unknowns
         for reach, more in ((1, 1), (1, 1), (0.3, 4), (0.1, 16), (0, 16)):
@@ -98,7 +130,7 @@ class Sampler(ABC):
                 factor = np.diag(
                     0.3 * np.minimum(unknowns.spread, 2) / math.sqrt(max(len(unknowns.names), 1))
                 )
-                return Chain(index, *best[:3], best[3](), factor)
+                return State(best[0], factor, 0, best[1], best[2], best[3](), np.zeros((0, len(unknowns))))
         values, settings = unknowns.named(unknowns.centre), self.filter_of(trial)
         time = sweep(self.problem, settings.flow(self.problem, values), settings, rng).zero_at
         why = (
@@ -110,6 +142,21 @@ class Sampler(ABC):
             f"no chain can start near the model's values, where {why}; check those values and the data"
         )
 
+    def is_possible(self, state: State) -> bool:
+        """Whether a saved history has this problem's shape, and fits its counts of agents."""
+        problem = self.problem
+        if not state.path or not isinstance(problem, SurveyedProblem):
+            return True
+        occupancy = problem.occupancy(state.path[0])
+        if occupancy.shape != (problem.n_times, problem.space.size):
+            return False
+        noise, seen = at_values(problem, self.unknowns.named(state.free))[1], problem.observations
+        counts = Survey(seen, range(len(seen))).agents
+        return all(
+            each.log_likelihood(occupancy[[t]][:, each.states], noise) > -math.inf
+            for t, each in counts.items()
+        )
+
     @property
     def most_particles(self) -> int:
         return int(
@@ -118,45 +165,39 @@ class Sampler(ABC):
 
     def _metropolis(
         self,
-        chain: Chain,
+        state: State,
         tuning: Tuning,
         evaluate: Callable[[np.ndarray, float], Evaluation],
-        age: int | None,
+        warming: bool,
         rng: np.random.Generator,
     ) -> tuple[bool, bool]:
-        """Update the parameters; `age` counts the steps of adaptation, if any. Returns (accepted, leapt)."""
-        free, log_hastings, kind, z = proposals.propose(chain, tuning, rng)
-        log_prior, accepted = self.unknowns.log_prior(free), False
-        if log_prior > -math.inf:
-            slack = chain.log_prior - log_prior - log_hastings - rng.exponential()
-            needed = chain.log_likelihood + slack * tuning.temperature
-            log_likelihood, path = evaluate(free, needed)
-            if accepted := log_likelihood > needed:
-                chain.free, chain.log_prior, chain.log_likelihood, chain.path = (
-                    free,
-                    log_prior,
-                    log_likelihood,
-                    path(),
-                )
-        if age is not None and kind == proposals.WALK and len(z):
-            surplus = accepted - proposals.target_acceptance(len(z), tuning.noise / tuning.temperature**2)
-            chain.factor = proposals.adapted(
-                chain.factor, z, surplus, age, self.pools and tuning.stage >= POOLED_STAGE
-            )
-        return accepted, kind == proposals.LEAP
+        """Update the parameters. Returns whether the proposal was accepted, and whether it was a leap."""
+
+        def rises(free: np.ndarray, needed: float) -> bool:
+            if (log_prior := self.unknowns.log_prior(free)) == -math.inf:
+                return False
+            floor = state.log_likelihood + (needed + state.log_prior - log_prior) * tuning.temperature
+            log_likelihood, path = evaluate(free, floor)
+            if accepted := log_likelihood > floor:
+                state.log_prior, state.log_likelihood, state.path = log_prior, log_likelihood, path()
+            return accepted
+
+        patches = Patches(tuning.patch_centres, tuning.patch_factors, tuning.leap_share)
+        accepted, kind = state.step(
+            rises, rng, tuning.acceptance(len(state.free)) if warming else None, patches
+        )
+        return accepted, kind == LEAP
 
     @abstractmethod
     def step(
-        self, chain: Chain, tuning: Tuning, age: int | None, rng: np.random.Generator
+        self, state: State, tuning: Tuning, warming: bool, rng: np.random.Generator
     ) -> tuple[float, bool]:
         """One iteration, in place. Returns the share of proposals accepted, and whether it was a leap."""
 
-    def measure_noise(self, chain: Chain, tuning: Tuning, rng: np.random.Generator) -> float:
-        """The variance of the log-likelihood at the chain's point."""
-        return 0.0
-
-    def retune(self, tuning: Tuning, chains: list[Chain], last: bool, rng: np.random.Generator) -> Tuning:
-        """The filter for the next stage."""
+    def retune(
+        self, tuning: Tuning, run: Run, rng: np.random.Generator, spread: Spread, last: bool
+    ) -> Tuning:
+        """The filter for the next stage of warm-up, or after the `last`."""
         return tuning
 
 
@@ -167,33 +208,36 @@ class Marginal(Sampler):
     tunes_particles = False
 
     def step(
-        self, chain: Chain, tuning: Tuning, age: int | None, rng: np.random.Generator
+        self, state: State, tuning: Tuning, warming: bool, rng: np.random.Generator
     ) -> tuple[float, bool]:
         # Warm-up need not be exact, and should not be held up by one lucky estimate.
-        if age is not None and (age == 0 or chain.rejections >= _PATIENCE):
-            (log_likelihood, path), chain.rejections = self.estimate(chain.free, tuning, rng), 0
+        if warming and (state.age == 0 or state.rejections >= _PATIENCE):
+            (log_likelihood, path), state.rejections = self.estimate(state.free, tuning, rng), 0
             if log_likelihood > -math.inf:
-                chain.log_likelihood, chain.path = log_likelihood, path()
+                state.log_likelihood, state.path = log_likelihood, path()
         accepted, leapt = self._metropolis(
-            chain, tuning, lambda free, floor: self.estimate(free, tuning, rng, floor), age, rng
+            state, tuning, lambda free, floor: self.estimate(free, tuning, rng, floor), warming, rng
         )
-        chain.rejections = 0 if accepted else chain.rejections + 1
+        state.rejections = 0 if accepted else state.rejections + 1
         return accepted, leapt
 
-    def measure_noise(self, chain: Chain, tuning: Tuning, rng: np.random.Generator) -> float:
-        with self._at(chain.free) as values:
+    def _noise(self, tuning: Tuning, task: tuple[State, np.random.Generator]) -> float:
+        state, rng = task
+        with self._at(state.free) as values:
             estimates = log_likelihoods(self.problem, self.filter_of(tuning), values, 12, rng)
         finite = estimates[np.isfinite(estimates)]
         return float(finite.var(ddof=1) + len(estimates) / len(finite) - 1) if len(finite) > 1 else 100.0
 
-    def retune(self, tuning: Tuning, chains: list[Chain], last: bool, rng: np.random.Generator) -> Tuning:
+    def retune(
+        self, tuning: Tuning, run: Run, rng: np.random.Generator, spread: Spread, last: bool
+    ) -> Tuning:
         """Aim at a variance of 1, where the cost of an effective draw is near its least."""
-        noise = float(np.median([chain.noise for chain in chains]))
+        tasks = list(zip(run.states, rng.spawn(len(run.chains)), strict=True))
+        noise = float(np.median(spread(partial(self._noise, run.tuning), tasks)))
         tuning = replace(tuning, noise=noise)
-        if tuning.stage == POOLED_STAGE + 1 and self.settings.method == "auto":
-            with self._at(
-                max(chains, key=lambda chain: chain.log_likelihood + chain.log_prior).free
-            ) as values:
+        if run.stage == _SECOND_LOOK and not last and self.settings.method == "auto":
+            best = max(run.states, key=lambda state: state.log_likelihood + state.log_prior)
+            with self._at(best.free) as values:
                 settings, reason = choose(
                     self.problem, replace(self.filter_of(tuning), method="auto"), values, rng, True
                 )
@@ -221,23 +265,25 @@ class Approximate(Sampler):
         return Tuning("auxiliary", AS_ASKED, 1)
 
     def step(
-        self, chain: Chain, tuning: Tuning, age: int | None, rng: np.random.Generator
+        self, state: State, tuning: Tuning, warming: bool, rng: np.random.Generator
     ) -> tuple[float, bool]:
-        return self._metropolis(chain, tuning, lambda free, _: self.estimate(free, tuning, rng), age, rng)
+        return self._metropolis(state, tuning, lambda free, _: self.estimate(free, tuning, rng), warming, rng)
 
 
 class Augmented(Sampler):
-    """Gibbs sampling: the history given the parameters, then Metropolis steps on them given the history.
-
-    A chain's `log_likelihood` is that of the history and the reports together.
-    """
+    """Gibbs sampling: the history given the parameters, then Metropolis steps on them given the history."""
 
     problem: EpidemicProblem
 
     def __init__(
-        self, problem: EpidemicProblem, unknowns: Unknowns, block_size: int | None, swaps: bool
+        self,
+        problem: EpidemicProblem,
+        unknowns: Unknowns,
+        settings: Settings,
+        block_size: int | None,
+        swaps: bool,
     ) -> None:
-        super().__init__(problem, unknowns, Settings("auxiliary", 64), states=True)
+        super().__init__(problem, unknowns, settings, states=True)
         self.block_size, self.swaps = block_size, swaps
         self.name = "Gibbs sampler (" + (f"blocks of {block_size}" if block_size else "single sites")
         self.name += ", and swaps)" if swaps else ")"
@@ -263,17 +309,15 @@ class Augmented(Sampler):
             gibbs.block_update(history, law, order[start : start + (size or 1)], stream)
 
     def step(
-        self, chain: Chain, tuning: Tuning, age: int | None, rng: np.random.Generator
+        self, state: State, tuning: Tuning, warming: bool, rng: np.random.Generator
     ) -> tuple[float, bool]:
-        law = self.law(chain.free)
-        history = gibbs.new_history(chain.path[0], law.dynamics)
+        law = self.law(state.free)
+        history = gibbs.new_history(state.path[0], law.dynamics)
         self._scan(history, law, rng)
-        chain.path, chain.log_likelihood = [history.x], gibbs.log_joint(history, law)
+        state.path, state.log_likelihood = [history.x], gibbs.log_joint(history, law)
 
         def evaluate(free: np.ndarray, _: float) -> Any:
-            return gibbs.log_joint(history, self.law(free)), lambda: chain.path
+            return gibbs.log_joint(history, self.law(free)), lambda: state.path
 
-        steps = len(chain.free)
-        ages = [None if age is None else chain.iteration * steps + step for step in range(steps)]
-        accepted = [self._metropolis(chain, tuning, evaluate, each, rng)[0] for each in ages]
+        accepted = [self._metropolis(state, tuning, evaluate, warming, rng)[0] for _ in state.free]
         return (float(np.mean(accepted)) if accepted else 1.0), False

@@ -1,29 +1,59 @@
 """One window: from a stream's state and some new observations to its next state."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from abm_models import Model, Observation
+from abm_models import Model, Observation, Observations
 from abm_models.language.structure import structure_of
+from abm_models.runtime.kernel import Plan, Run
+from abm_models.runtime.runner import Runner
+from abm_models.support.parallel import count_jobs
 from polyabm.assimilation.boundary import Boundary
-from polyabm.assimilation.chains import run_pilot, sample_window
 from polyabm.assimilation.moving import move
 from polyabm.assimilation.particles import Particles
 from polyabm.assimilation.repair import drift, repair
-from polyabm.assimilation.results import judged, window_record
-from polyabm.assimilation.settings import FIXED_LAG, POISSON, Settings
-from polyabm.assimilation.state import State
+from polyabm.assimilation.state import FIXED_LAG, POISSON, RESAMPLE_MOVE, Settings, State
 from polyabm.assimilation.tempering import temper
 from polyabm.assimilation.window import Job, Window, bears_on
-from polyabm.results import Record
-from polyabm.sampler.run import Driver, Run
-from polyabm.sampler.target import Layout
+from polyabm.results import Posterior, Record
+from polyabm.sampler.kernel import Sampler
+from polyabm.sampler.target import Layout, Target
 from polyabm.sampler.target.problem import check_memory
 
 _ENOUGH_ESS = 0.1  # for each draw, if the thinning is to be used again
+_PILOT_DRAWS = (10, 100)
+_DOUBTFUL_R_HAT = 1.05
+_STARTS = {
+    POISSON: "The state at time {} is replaced by fitted Poissons, which lose its correlations.",
+    FIXED_LAG: "The latest observations are assumed to say nothing about the state at time {}.",
+    RESAMPLE_MOVE: "Each particle's state at time {} is held, and changes only by resampling.",
+}
+
+
+def _judged(record: Record, doubts: Sequence[int], inherited: bool) -> tuple[Posterior, bool]:
+    """The posterior, and whether later windows should doubt it.
+
+    `doubts` are the last times of earlier windows that were doubtful. They spoil the verdict if this window
+    has `inherited` their draws; otherwise the stream has had time to forget them.
+    """
+    doubtful = bool(record.warnings)
+    if doubts:
+        line = (
+            f"The window that ended at time {doubts[-1]} was far from converged, or had a warning"
+            f"{f', as had {len(doubts) - 1:,} before it' if len(doubts) > 1 else ''}."
+        )
+        if inherited:
+            record = replace(record, warnings=[*record.warnings, f"{line} This one builds on such a window."])
+        else:
+            record = replace(record, notes=[*record.notes, f"{line} Some of that error may remain."])
+    posterior = Posterior.from_record(record)
+    table = posterior.verdict.table
+    stuck = len(posterior.verdict.cells) or table["status"].isin(["stuck", "invalid"]).any()
+    return posterior, bool(doubtful or stuck or table["r_hat"].max() > _DOUBTFUL_R_HAT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,27 +64,37 @@ class Stream:
     priors: Mapping[str, Any]
     settings: Settings
     seed: np.random.SeedSequence
-    threads: int
-    run: Callable[..., list]
-    driver: Callable[..., Driver]
+    where: Mapping[str, Any]  # the runner's `jobs`, `executor` and `progress`
 
-    def _job(self, state: State, items: Sequence[Observation], last: int) -> Job:
-        settings, structure = self.settings, structure_of(self.model)
-        first = state.next_first(settings.lag)
-        layout = Layout(last - first, structure.space.size, len(structure.actions))
+    def _plan(self, thin: int | None) -> Plan:
+        """The Poisson scheme's chains; for the others, a pilot that tunes the particles' moves."""
+        settings = self.settings
+        if settings.scheme == POISSON:
+            return Plan(
+                settings.chains, settings.draws, settings.warmup, settings.thin or thin, settings.until
+            )
+        warmup = min(max(settings.draws // 8, _PILOT_DRAWS[0]), _PILOT_DRAWS[1])
+        return Plan(1, settings.draws, warmup, settings.particle_thin)
+
+    def _job(self, state: State, window: Window, thin: int | None, checkpoint: Path | None) -> Job:
+        settings, structure, plan = self.settings, structure_of(self.model), self._plan(thin)
+        layout = Layout(window.steps, structure.space.size, len(structure.actions))
         draws, particles = settings.draws, 0
         if settings.scheme != POISSON:
             draws, particles = settings.particles * settings.particle_draws, settings.particles
         kept = draws * (6.0 * layout.n_states + 50 * (layout.steps + 1)) + particles * 24.0 * layout.n_states
-        check_memory(layout, self.threads, settings.chains * kept)
-        times = first, state.time, last
-        window = Window.cut(self.model, self.priors, items, state.boundaries.get(first), times)
+        check_memory(layout, min(count_jobs(self.where["jobs"]), settings.chains), settings.chains * kept)
         seeds = np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, state.n_windows))
-        with window.on_the_streams_clock():
-            return Job(window, window.compile(settings), settings, seeds, self.run)
+        runner = Runner(plan, seeds.spawn(1)[0], checkpoint, **self.where)
+        options: Any = {"cap_scale": settings.cap_scale, "holds_start": bool(particles)}
+        target = Target(window.model, window.observations, window.steps, window.priors, **options)
+        return Job(
+            window, Sampler(target, plan, start_seconds=settings.start_seconds), settings, seeds, runner
+        )
 
     def _by_particles(self, state: State, job: Job) -> tuple[Particles, Run, list[str], dict[str, float]]:
-        settings, window, pilot = self.settings, job.window, run_pilot(job, self.driver(job.engine))
+        """Finding the pilot's start also proves any conflict once, for every particle."""
+        settings, window, pilot = self.settings, job.window, job.runner.warm_up(job.sampler)
         particles = state.particles or Particles.start(
             self.model, settings.chains, settings.particles, job.rng()
         )
@@ -63,12 +103,33 @@ class Stream:
         particles, run, changes = move(job, particles, pilot)
         return particles, run, warnings + (drift(changes) if settings.scheme == FIXED_LAG else []), figures
 
+    def _record(
+        self, state: State, job: Job, run: Run, warnings: list[str], figures: dict[str, float]
+    ) -> Record:
+        """What one window gave, on the stream's clock, leaving aside any doubts about earlier ones."""
+        window, scheme, record = job.window, self.settings.scheme, job.sampler.record(run)
+        attributes = {
+            "seed": str(self.seed.entropy),
+            "lag": self.settings.lag,
+            "windows": state.n_windows + 1,
+        }
+        return replace(
+            record,
+            method=f"{scheme} assimilation",
+            exactness="exact" if scheme == RESAMPLE_MOVE or window.first == 0 else "approximate",
+            agents=record.agents and replace(record.agents, first_time=window.first),
+            attributes={**record.attributes, **attributes, **figures},
+            observations=Observations(self.model, window.originals).to_frame(),
+            warnings=[*record.warnings, *warnings],
+            notes=[*state.notes, *record.notes] + [_STARTS[scheme].format(window.first)] * bool(window.first),
+        )
+
     def _boundaries(self, state: State, job: Job, record: Record) -> dict[int, Boundary]:
         """Particles have a state at every time. A fitted start must know no later observation."""
-        window, problem, agents = job.window, job.engine.problem, record.agents
+        window, problem, agents = job.window, job.sampler.target.problem, record.agents
         assert agents is not None and agents.occupancy_mean is not None
         free = np.zeros((agents.final_occupancy[..., 0].size, 0))
-        if unknowns := job.engine.unknowns:
+        if unknowns := job.sampler.target.unknowns:
             pairs = zip(unknowns.transforms, record.parameters.values(), strict=True)
             free = np.stack([transform.unconstrain(draws.ravel()) for transform, draws in pairs], axis=1)
         possible = problem.layout.split(problem.upper)[0] > 0
@@ -84,22 +145,28 @@ class Stream:
         # The parameters never forget.
         return first > 0 and any(time == first or (time < first and self.priors) for time in state.doubts)
 
-    def advance(self, state: State, new: Sequence[Observation], last: int) -> State:
-        """The state after one more window, which ends at time `last`."""
-        settings, items = self.settings, [*state.observations, *new]
-        job, tuned = self._job(state, items, last), state.tuned
-        with job.window.on_the_streams_clock():
+    def advance(self, state: State, new: Sequence[Observation], last: int, checkpoint: Path | None) -> State:
+        """The state after one more window, which ends at time `last`. Its chains may have a `checkpoint`."""
+        settings, items, first = (
+            self.settings,
+            [*state.observations, *new],
+            state.next_first(self.settings.lag),
+        )
+        window = Window.cut(
+            self.model, self.priors, items, state.boundaries.get(first), (first, state.time, last)
+        )
+        # A thinning that suited the last window spares most of warm-up.
+        tuned = state.tuned if state.tuned and window.steps <= state.tuned[1] else ()
+        with window.on_the_streams_clock():
+            job = self._job(state, window, tuned[0] if tuned else None, checkpoint)
             if settings.scheme == POISSON:
-                tuned = tuned if tuned and job.window.steps <= tuned[1] else ()
-                run = sample_window(
-                    job, self.driver(job.engine), settings.thin or (tuned[0] if tuned else None)
-                )
-                particles, warnings, figures = None, list[str](), dict[str, float]()
+                job.runner.run(job.sampler)
+                particles, run, warnings, figures = None, job.runner.final, list[str](), dict[str, float]()
             else:
                 particles, run, warnings, figures = self._by_particles(state, job)
-        attributes = {"seed": str(self.seed.entropy), "lag": settings.lag, "windows": state.n_windows + 1}
-        record = window_record(job, self.model, run, warnings, attributes | figures)
-        posterior, doubtful = judged(record, state.doubts, self._inherits_doubt(state, job.window.first))
+        assert run is not None
+        record = self._record(state, job, run, warnings, figures)
+        posterior, doubtful = _judged(record, state.doubts, self._inherits_doubt(state, first))
         starved = posterior.verdict.table["ess_bulk"].min() < _ENOUGH_ESS * settings.chains * settings.draws
         later = replace(
             state,
@@ -107,7 +174,7 @@ class Stream:
             n_windows=state.n_windows + 1,
             boundaries=self._boundaries(state, job, record),
             particles=particles,
-            tuned=() if starved else tuned or (run.progress.thin, job.window.steps),
+            tuned=() if starved else tuned or (run.tuning.thin, window.steps),
             doubts=state.doubts + (last,) * doubtful,
             posterior=posterior,
         )

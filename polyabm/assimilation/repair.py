@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 from scipy import sparse, stats
 
-from polyabm.assimilation.moving import held_forest, hold_flips, with_own_bounds
 from polyabm.assimilation.particles import (
     Particles,
     borrowing,
@@ -22,29 +21,31 @@ from polyabm.assimilation.particles import (
     unexplained,
 )
 from polyabm.assimilation.window import Job
-from polyabm.sampler.engine import Engine
+from polyabm.sampler.kernel import Sampler
+from polyabm.sampler.moves.flips import hold_start, with_own_bounds
+from polyabm.sampler.moves.lineages.arrays import held_forest
 from polyabm.sampler.start.annealing import anneal
-from polyabm.sampler.start.insertion import lenient_mover, mend
+from polyabm.sampler.start.insertion import lenient_forester, mend
 
 _MANY_LOST = 0.05  # of the particles
 _FALSE_ALARM = 1e-3
 
 
 def _mend_chain(
-    engine: Engine, held: bool, task: tuple[sparse.csr_array, np.random.Generator]
+    sampler: Sampler, held: bool, task: tuple[sparse.csr_array, np.random.Generator]
 ) -> tuple[sparse.csr_array, np.ndarray]:
-    (rows, rng), problem, space = task, engine.problem, with_own_bounds(engine.space)
-    mover = lenient_mover(problem, engine.forest)
-    mover.forest = held_forest(mover.forest) if held else mover.forest
+    (rows, rng), problem, (compiled, space) = task, sampler.target.problem, sampler.flips.laid_out
+    space, forester = with_own_bounds(space), lenient_forester(sampler.lineages)
+    forester.forest = held_forest(forester.forest) if held else forester.forest
     counts, fits, mended = np.zeros(problem.layout.size, dtype=np.int32), np.zeros(rows.shape[0]), []
     for particle in each_into(counts, rows):
         if held:
-            hold_flips(space, problem.layout, counts)
-        mover.load(counts, rng)
+            hold_start(space, compiled, counts)
+        forester.load(counts, rng)
         # A deadline would make the draws depend on the clock.
-        best, violation = mend(problem, mover, rng, math.inf)
+        best, violation = mend(problem, forester, rng, math.inf)
         if violation:
-            best, violation = anneal(space, engine.compiled.point(best), rng, math.inf)
+            best, violation = anneal(space, compiled.point(best), rng, math.inf)
         fits[particle] = violation == 0
         mended.append(row_of(best[: len(counts)]))
     return stacked(mended, len(counts)), fits
@@ -53,8 +54,10 @@ def _mend_chain(
 def repair(job: Job, particles: Particles) -> tuple[Particles, list[str], dict[str, float]]:
     """From particles that ignore the new observations to ones that fit them, with warnings and figures."""
     held = job.window.first > 0
-    work = partial(_mend_chain, job.engine, held)
-    chains, found = zip(*job.run(work, [(chain, job.rng()) for chain in particles.chains()]), strict=True)
+    work = partial(_mend_chain, job.sampler, held)
+    chains, found = zip(
+        *job.runner.spread(work, [(chain, job.rng()) for chain in particles.chains()]), strict=True
+    )
     if not (fits := np.stack(found)).any():
         raise unexplained(job.window.last)
     warnings, lost = borrowing(fits), float(1 - fits.mean())

@@ -4,25 +4,26 @@ import copy
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from abm_models import InputError, Model, Observation, Observations
 from abm_models.language.structure import structure_of
+from abm_models.runtime.fingerprint import fingerprint
+from abm_models.runtime.kernel import Converged
 from abm_models.runtime.priors import Priors
-from abm_models.support.errors import whole_number
-from abm_models.support.files import PathLike
-from abm_models.support.parallel import Seed, count_jobs, map_tasks, progress_bar, seed_sequence
+from abm_models.support.errors import Interrupted, whole_number
+from abm_models.support.files import PathLike, check_writable
+from abm_models.support.parallel import Seed, count_jobs, progress_bar, seed_sequence
 from polyabm.assimilation.advancing import Stream
 from polyabm.assimilation.ledger import checksums
-from polyabm.assimilation.settings import POISSON, Settings
-from polyabm.assimilation.state import State
+from polyabm.assimilation.state import POISSON, Settings, State
 from polyabm.assimilation.storage import read_stream, write_stream
 from polyabm.assimilation.window import known_at
 from polyabm.results import Posterior
-from polyabm.sampler.run import Driver
-from polyabm.sampler.unknowns import Unknowns
+from polyabm.sampler.target.unknowns import Unknowns
 
 
 def _checked_priors(model: Model, priors: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -47,8 +48,11 @@ class Assimilation:
         Numbers of steps. A longer lag costs more and approximates less. `None` revises the whole past.
     chains, draws
         The number of independent chains, or groups of particles, and of kept draws in each.
-    particles
-        The number in each chain. They share its draws. "poisson" has none.
+    n_particles
+        The number in each chain, 250 by default. They share its draws. "poisson" has none. `particles` is
+        another name for it.
+    until
+        A `Converged`, for each window of "poisson". Its `draws` are then the least number.
     thin, warmup
         The sweeps between draws, and the draws that each chain or particle first discards. By default
         "poisson" chooses both; particles take 4 sweeps, and under "fixed-lag" discard 8 draws.
@@ -80,23 +84,22 @@ class Assimilation:
         progress: bool | None = None,
         start_seconds: float = 120.0,
         cap_scale: float = 1.0,
+        n_particles: int | None = None,
+        until: Converged | None = None,
     ) -> None:
         priors = _checked_priors(model, priors)
+        if n_particles is not None and particles not in (250, n_particles):
+            raise InputError("particles is another name for n_particles; give just one of them")
+        n_particles = particles if n_particles is None else n_particles
         settings = Settings(
-            scheme, window, lag, chains, draws, particles, thin, warmup, start_seconds, cap_scale
+            scheme, window, lag, chains, draws, n_particles, thin, warmup, start_seconds, cap_scale, until
         )
         if priors and scheme != POISSON:
             raise InputError(f"scheme={scheme!r} cannot estimate {', '.join(priors)}; use scheme='poisson'")
-        self._stream = Stream(
-            model,
-            priors,
-            settings,
-            seed_sequence(seed),
-            min(count_jobs(jobs), settings.chains),
-            partial(map_tasks, jobs=jobs, executor=executor),
-            partial(Driver, jobs=jobs, executor=executor),
-        )
-        self._state, self._progress = State(), progress
+        count_jobs(jobs)  # refuses a bad number now
+        where = {"jobs": jobs, "executor": executor, "progress": progress}
+        self._stream = Stream(model, priors, settings, seed_sequence(seed), where)
+        self._state, self._seeded = State(), seed is not None
 
     @property
     def time(self) -> int | None:
@@ -106,7 +109,8 @@ class Assimilation:
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that it was made with, apart from the model, the priors and where it runs."""
-        return vars(self._stream.settings) | {"seed": self._stream.seed.entropy}
+        settings = self._stream.settings
+        return vars(settings) | {"n_particles": settings.particles, "seed": self._stream.seed.entropy}
 
     @property
     def posterior(self) -> Posterior:
@@ -145,23 +149,42 @@ class Assimilation:
                 )
         return last
 
+    def _resume(self, path: Path, given: Observations, last: int) -> dict[str, Any]:
+        """Take up the windows that a checkpoint holds, or begin one. Returns the fingerprint of this call."""
+        stream, past = self._stream, (self._state.time, self._state.n_windows, self._state.seen)
+        call = fingerprint({"observations": given, "until": last, "past": past, "settings": stream.settings})
+        if not path.exists():
+            write_stream(path, stream, self._state, call)
+            return call
+        _, seed, state = read_stream(path, stream.model, stream.priors, call)
+        if self._seeded and not np.array_equal(seed.generate_state(4), stream.seed.generate_state(4)):
+            raise InputError(
+                f"{path} is the checkpoint of a stream with a different seed; choose another path"
+            )
+        self._stream, self._state = replace(stream, seed=seed), state
+        return call
+
     def update(
         self,
         observations: Iterable[Observation] | None,
         until: int | None = None,
         *,
         after_window: Callable[["Assimilation"], Any] | None = None,
+        checkpoint: PathLike | None = None,
     ) -> Posterior:
         """Take in observations, all later than `time`, and return the new posterior.
 
         The stream moves on to `until`, by default the last time observed, in windows that end at multiples of
         `window`. `after_window` is called with the stream as each one ends, to record or save it. After any
-        error, or Ctrl-C, the stream is as it was before the call.
+        error, or Ctrl-C, the stream is as it was before the call. The same call resumes from a
+        `checkpoint`, which holds the finished windows; a window's chains are saved in a file beside it.
 
         Raises
         ------
         ImpossibleObservations
             If no trajectory fits; the message lists observations that conflict.
+        Interrupted
+            On Ctrl-C; it carries the posterior of the last window that ended.
         """
         stream, before = self._stream, self._state
         given = Observations.of(stream.model, observations)
@@ -173,17 +196,27 @@ class Assimilation:
         for index, item in enumerate(map(copy.copy, given)):
             item.source = given.source(index)
             by_time.setdefault(known_at(item), []).append(item)
+        path = None if checkpoint is None else check_writable(checkpoint)
         try:
-            with progress_bar(len(ends) + 1, "assimilating", self._progress, "window") as bar:
-                for end in (*ends, last):
-                    times = range(self._state.time + 1, end + 1)
-                    state = stream.advance(self._state, [o for t in times for o in by_time.get(t, ())], end)
+            call = self._resume(path, given, last) if path else None
+            waiting = [end for end in (*ends, last) if end > self._state.time]
+            with progress_bar(len(waiting), "assimilating", stream.where["progress"], "window") as bar:
+                for end in waiting:
+                    times, chains = range(self._state.time + 1, end + 1), path and Path(f"{path}.to{end}")
+                    state = self._stream.advance(
+                        self._state, [o for t in times for o in by_time.get(t, ())], end, chains
+                    )
                     self._state = replace(state, seen=state.seen + tuple(sums.get(t, 0) for t in times))
+                    if path and chains:
+                        write_stream(path, self._stream, self._state, call)
+                        chains.unlink(missing_ok=True)
                     bar.update()
                     if after_window is not None:
                         after_window(self)
-        except BaseException:
-            self._state = before
+        except BaseException as error:
+            latest, self._stream, self._state = self._state.posterior, stream, before
+            if isinstance(error, KeyboardInterrupt):
+                raise Interrupted(latest) from None
             raise
         return self.posterior
 

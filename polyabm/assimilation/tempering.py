@@ -22,7 +22,6 @@ from scipy import sparse
 
 from abm_models import Observation, Observations
 from abm_models.observations.noise import Noise
-from polyabm.assimilation.moving import held_forest
 from polyabm.assimilation.particles import (
     Particles,
     borrowing,
@@ -33,9 +32,9 @@ from polyabm.assimilation.particles import (
     unexplained,
 )
 from polyabm.assimilation.window import Job
-from polyabm.sampler.moves.lineages.arrays import Forest, empty_forest, set_weights
+from polyabm.sampler.moves.lineages.arrays import Forest, empty_forest, held_forest, set_weights
 from polyabm.sampler.moves.lineages.guides import guided, likelihood_factors
-from polyabm.sampler.moves.lineages.mover import LineageMover, make_mixture
+from polyabm.sampler.moves.lineages.mover import Forester, make_mixture
 from polyabm.sampler.target import Problem, build_problem
 from polyabm.sampler.target.tallies import NO_TABLE, implied_counts
 
@@ -75,7 +74,8 @@ class Ladder:
         self.problem = build_problem(
             [(window.model, named)], soft, window.steps, False, job.settings.cap_scale
         )
-        self._forest, self._held = empty_forest(self.problem), window.first > 0
+        self._rule = self.problem.pilot.typical_rule(self.problem.table)[0]
+        self._forest, self._held = empty_forest(self.problem, self._rule), window.first > 0
         tallies = self.problem.tallies
         self._nearest, self._distance = np.zeros((2, sum(tallies.lengths)))
         for noise, length, end in zip(
@@ -103,7 +103,7 @@ class Ladder:
         weights = replace(problem.weights, likelihood=problem.weights.likelihood + self.table(level))
         set_weights(self._forest, weights)
         factors = likelihood_factors(problem, weights, typical)
-        forest = guided(problem, self._forest, weights, factors, problem.typical_rule)
+        forest = guided(problem, self._forest, weights, factors, self._rule)
         return held_forest(forest) if self._held else forest
 
 
@@ -154,11 +154,11 @@ def _sweep_chain(
     problem: Problem, forest: Forest, sweeps: int, task: tuple[sparse.csr_array, np.random.Generator]
 ) -> sparse.csr_array:
     (rows, rng), counts, moved = task, np.zeros(problem.layout.size, dtype=np.int32), []
-    mover = LineageMover(problem, forest, make_mixture(problem, _RATES, _MINOR_RATES))
+    forester = Forester(problem, forest, make_mixture(problem, _RATES, _MINOR_RATES))
     for _ in each_into(counts, rows):
-        mover.load(counts, rng)
-        mover.sweep(rng, sweeps)
-        mover.store(counts)
+        forester.load(counts, rng)
+        forester.sweep(rng, sweeps)
+        forester.store(counts)
         moved.append(row_of(counts))
     return stacked(moved, len(counts))
 
@@ -200,8 +200,10 @@ def temper(job: Job, particles: Particles) -> tuple[Particles, list[str], dict[s
         if (level := higher) < np.inf:
             forest = ladder.forest(level, tallied.mean(axis=0))
             work = partial(_sweep_chain, ladder.problem, forest, job.settings.particle_thin)
-            particles = particles.with_chains(job.run(work, [(c, job.rng()) for c in particles.chains()]))
-    keep_within(_within_caps(job.engine.problem, particles))
+            particles = particles.with_chains(
+                job.runner.spread(work, [(c, job.rng()) for c in particles.chains()])
+            )
+    keep_within(_within_caps(job.sampler.target.problem, particles))
     effective, collapsed = _collapse(ancestors, n_chains)
     figures = {"levels": n_levels, "effective_ancestors": effective}
     return particles, list(dict.fromkeys(warnings + collapsed)), figures

@@ -1,7 +1,7 @@
 """A stretch of time as a problem of its own, whose clock starts at 0."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +11,12 @@ import numpy as np
 from abm_models import Model, Observation, Observations
 from abm_models.language.starts import Distribution, Source
 from abm_models.language.states import Agents, StateSpace
+from abm_models.runtime.runner import Runner
 from abm_models.support.errors import listing
 from abm_models.support.parameters import has_parameter
 from polyabm.assimilation.boundary import Boundary, Conservation
-from polyabm.assimilation.settings import Settings
-from polyabm.sampler.engine import Engine, build_engine
+from polyabm.assimilation.state import Settings
+from polyabm.sampler.kernel import Sampler
 from polyabm.sampler.start import ImpossibleObservations
 
 _SHOWN = 8
@@ -117,17 +118,6 @@ class Window:
         """Whether one of `observations` has not been assimilated before."""
         return self.first + known_at(item) > self.before
 
-    def compile(self, settings: Settings) -> Engine:
-        """One compiled problem, which serves every chain and particle."""
-        return build_engine(
-            self.model,
-            self.observations,
-            self.steps,
-            priors=self.priors,
-            cap_scale=settings.cap_scale,
-            start_seconds=settings.start_seconds,
-        )
-
     @contextmanager
     def on_the_streams_clock(self) -> Iterator[None]:
         """Restate a conflict in the times that the user gave."""
@@ -148,13 +138,13 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """The work of one window. `run(function, tasks)` maps in parallel."""
+    """The work of one window. One sampler serves every chain and particle."""
 
     window: Window
-    engine: Engine
+    sampler: Sampler
     settings: Settings
     seeds: np.random.SeedSequence
-    run: Callable[..., list]
+    runner: Runner
 
     def rng(self) -> np.random.Generator:
         """A new stream of random numbers."""

@@ -4,23 +4,29 @@ The flip chain is reversible for the density that the curves give. So a run of f
 exact density, accepted with the ratio of exact to approximate at its two ends.
 """
 
-import copy
 import math
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
+from abm_models import InputError
+from abm_models.runtime.kernel import Trace
+from abm_models.support.parallel import check_stop
 from polyabm.constrained.steps import Fitted
 from polyabm.constrained.system import System
-from polyabm.polyhedron.flips import FlipChain
-from polyabm.sampler.engine import BLOCK_SIZE
+from polyabm.polyhedron.flips import BLOCK_SIZE, LONGEST_EXCURSION, FlipChain
 
-_LONGEST_EXCURSION = 3000
+
+@dataclass(eq=False)
+class State:
+    """All that a chain carries from one draw to the next."""
+
+    point: np.ndarray
+    penalty: float
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Recipe:
     """A draw is `runs` runs of flips, each of `visits` feasible visits."""
 
     system: System
@@ -53,42 +59,28 @@ class Plan:
             total += declaration.checked(f"correction {number}", correction(declaration.named(x)), x)
         return total
 
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """All that a chain carries from one draw to the next."""
-
-    point: np.ndarray
-    rng: np.random.Generator
-    penalty: float
-
-
-@dataclass(frozen=True, eq=False)
-class Stretch:
-    """Some consecutive draws of one chain."""
-
-    state: State
-    points: np.ndarray  # (draws, n)
-    accepted: np.ndarray  # the share of each draw's runs
-    cpu_seconds: float
-
-
-def run_stretch(plan: Plan, n_draws: int, state: State) -> Stretch:
-    """Take `n_draws` draws from `state`, which is left as it was."""
-    began, system, units = time.thread_time(), plan.system, plan.fitted.units
-    flips = FlipChain(plan.fitted.space, BLOCK_SIZE, _LONGEST_EXCURSION, state.penalty)
-    x, rng = state.point, copy.deepcopy(state.rng)
-    points, accepted = np.empty((n_draws, system.n)), np.zeros(n_draws)
-    excess = plan.log_excess(x) if plan.corrected else 0.0
-    for draw in range(n_draws):
-        for _ in range(plan.runs):
-            flips.load(x / units)
-            flips.tune(rng, plan.visits, plan.rate) if plan.rate else flips.run(rng, plan.visits)
-            proposal = system.settled(flips.point * units)
-            proposed = plan.log_excess(proposal) if plan.corrected else 0.0
-            # A chain that starts where the density is 0 wanders until it is not.
-            if excess == -np.inf or rng.random() < math.exp(min(proposed - excess, 0)):
-                x, excess = proposal, proposed
-                accepted[draw] += 1 / plan.runs
-        points[draw] = x
-    return Stretch(State(x, rng, flips.penalty), points, accepted, time.thread_time() - began)
+    def step(self, state: State, rng: np.random.Generator, n_draws: int) -> Trace:
+        """Take some draws, and record the share of each one's runs that were accepted."""
+        system, units, x = self.system, self.fitted.units, state.point
+        flips = FlipChain(self.fitted.space, BLOCK_SIZE, LONGEST_EXCURSION, state.penalty)
+        points, accepted = np.empty((n_draws, system.n)), np.zeros(n_draws)
+        excess = self.log_excess(x) if self.corrected else 0.0
+        if excess == -np.inf and not self.rate:
+            raise InputError(
+                "warm-up found no point where the density is above 0; state where it is by bounds and "
+                "constraints, rather than by -inf in a factor or a correction"
+            )
+        for draw in range(n_draws):
+            check_stop()
+            for _ in range(self.runs):
+                flips.load(x / units)
+                flips.tune(rng, self.visits, self.rate) if self.rate else flips.run(rng, self.visits)
+                proposal = system.settled(flips.point * units)
+                proposed = self.log_excess(proposal) if self.corrected else 0.0
+                # A chain that starts where the density is 0 wanders until it is not.
+                if excess == -np.inf or rng.random() < math.exp(min(proposed - excess, 0)):
+                    x, excess = proposal, proposed
+                    accepted[draw] += 1 / self.runs
+            points[draw] = x
+        state.point, state.penalty = x, flips.penalty
+        return Trace(n_draws, {"points": points, "accepted": accepted})

@@ -1,26 +1,27 @@
 """`ConstrainedModel`: the public face of the sampler without agents."""
 
-import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from abm_models import InputError
+from abm_models.runtime.kernel import Converged, Plan
+from abm_models.runtime.runner import Runner
 from abm_models.support.errors import positive_number, whole_number
+from abm_models.support.files import PathLike
 from abm_models.support.limits import check_limit
-from abm_models.support.parallel import Seed, count_jobs, map_tasks, seed_sequence
+from abm_models.support.parallel import Seed
 from polyabm.constrained.declaration import Declaration, Factor, Linear, Values, Variable
 from polyabm.constrained.forms import Constraint, Form, common_shape, numbers, parts
-from polyabm.constrained.run import BYTES_PER_VALUE, Runner
+from polyabm.constrained.kernel import Flipper
 from polyabm.constrained.system import System
 from polyabm.results import Posterior
-from polyabm.sampler.session import Converged
 
 _BYTES_PER_VARIABLE = 2000
+_BYTES_PER_VALUE = 40.0  # of one variable in one draw, with the copies that the posterior makes
 
 
 class ConstrainedModel:
@@ -141,23 +142,20 @@ class ConstrainedModel:
         progress: bool | None = None,
         until: Converged | None = None,
         start_seconds: float = 120.0,
+        checkpoint: PathLike | None = None,
     ) -> Posterior:
         """Sample by the flip chain. The method is exact, and `Posterior.statistics` has the draws by name.
 
         `statistics` are more quantities to record and judge: forms, or functions like a correction. `thin`
         counts feasible visits. The other arguments are those of `polyabm.sample`.
         """
-        began = time.monotonic()
-        chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
-        warmup = None if warmup is None else whole_number("warmup", warmup)
-        thin = None if thin is None else whole_number("thin", thin, 1)
-        start_seconds = positive_number("start_seconds", start_seconds)
-        if not isinstance(until, Converged | None) or (until and chains < 2):
-            raise InputError("until must be a polyabm.Converged(...), with chains=2 or more to compare")
-        needed = BYTES_PER_VALUE * chains * draws * self._size
+        plan, start_seconds = (
+            Plan(chains, draws, warmup, thin, until),
+            positive_number("start_seconds", start_seconds),
+        )
+        runner = Runner(plan, seed, checkpoint, jobs, executor, progress)
+        needed = _BYTES_PER_VALUE * plan.chains * plan.draws * self._size
         check_limit("memory_bytes", needed, "the draws", "ask for fewer, and thin")
         recorded = {name: self._statistic(name, each) for name, each in (statistics or {}).items()}
-        spread = partial(map_tasks, jobs=count_jobs(jobs), executor=executor)
         noted = int(seed) if isinstance(seed, int | np.integer) else None
-        runner = Runner(System(self._declaration()), recorded, spread, progress, until, noted, began)
-        return runner.run(seed_sequence(seed).spawn(chains), start_seconds, warmup, thin, draws)
+        return runner.run(Flipper(System(self._declaration()), plan, recorded, start_seconds, noted))

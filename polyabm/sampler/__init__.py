@@ -1,1 +1,1 @@
-"""Running chains: what one draw is, how warm-up sets it up, and how draws become a posterior."""
+"""The polyhedral sampler: target, start, moves, their mixture and its warm-up, as a kernel for the runner."""

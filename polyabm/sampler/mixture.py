@@ -1,74 +1,119 @@
-"""What one draw consists of: the rates of the lineage moves, and how flips fit in between the sweeps.
+"""The mixture of moves, as one chain runs it."""
 
-Costs are counted in units of work, not in seconds, so that the same seed gives the same draws on a busy
-machine. A unit takes some 25 ns. `total` is the experience of all chains in one stage of warm-up.
-"""
-
-import math
-from dataclasses import replace
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from polyabm.sampler.engine import Engine, Tuning
-from polyabm.sampler.moves.lineages.mover import make_mixture
-from polyabm.sampler.moves.lineages.sweep import BRIDGE, SWAP_ROOT
+from abm_models.runtime.proposals import Walk
+from abm_models.support.parallel import check_stop
+from polyabm.sampler.moves.protocol import Mover, Position, Settings
+from polyabm.sampler.parameters import ParameterUpdate
+from polyabm.sampler.target import Target, Weights
 
-LEAST_WORK = 15_000  # for one draw
-_RATES = {"regrow": 1.0, "regraft": 0.6, "bridge": 0.25, "cross": 0.1, "root": 1.2, "swap_root": 0.15}
-_MINOR_RATES = {"regrow": 0.1, "regraft": 0.02, "bridge": 0.02, "cross": 0.01}
-_CYCLE_WORK = 1_500_000  # of the sweeps between runs of flips
-_FLIP_SHARES = (0.02, 0.85)
-_PERIODS = (1, 2, 5, 10)
-
-
-def base_mixture(engine: Engine) -> np.ndarray:
-    """The rates of the lineage moves, before anything is known of how they fare."""
-    mixture = make_mixture(engine.problem, _RATES, _MINOR_RATES)
-    if mixture["longest"][BRIDGE] > 4:  # where long bridges are cheap, they are the best way to reroute
-        mixture["rate"][BRIDGE], mixture["minor_rate"][BRIDGE] = 0.5, 0.1
-    if engine.problem.sources.free.all() and np.all(np.diff(engine.problem.tallies.forms.indptr) <= 1):
-        mixture["rate"][SWAP_ROOT] /= 10  # no total holds the number of roots, so adding and removing will do
-    return mixture
+PARAMETERS = "parameters"  # the name of their update, beside those of the moves
+Makers = Mapping[str, Callable[..., Mover]]
+_UNIT_WORK = 1000  # of a mover that does not count its own
 
 
-def retuned_moves(engine: Engine, tuning: Tuning, total: dict[str, np.ndarray], n_draws: int) -> Tuning:
-    """New guides from what agents sensed; and moves that are seldom accepted are offered less."""
-    problem, mixture = engine.problem, base_mixture(engine)
-    seen = total["rule"].reshape(problem.layout.steps, *problem.typical_rule.shape) / np.float32(n_draws)
-    scale = np.clip((total["accepted"] + 1) / (total["proposed"] + 1) / 0.1, 0.1, 1)
-    mixture["rate"] *= scale
-    mixture["minor_rate"] *= scale
-    if len(problem.sources.cells):  # roots keep pace with the agents around them
-        pace = np.average(tuning.effort.ravel()[problem.sources.cells], weights=problem.sources.mean + 1e-9)
-        mixture["rate"][SWAP_ROOT] *= pace
-    rule = (0.8 * seen + 0.2 * problem.typical_rule).astype(np.float32)
-    return replace(tuning, mixture=mixture, rule=rule, tallies=total["tallies"] / n_draws)
+@dataclass(eq=False)
+class State(Walk):
+    """A chain's parameters and its sorted rows (time, state, action, count)."""
+
+    rows: np.ndarray
+    adapted: dict[str, dict[str, float]]  # by each of its movers, within a stage of warm-up
 
 
-def flip_share(engine: Engine, total: dict[str, np.ndarray]) -> float:
-    """Flips get their share of the changes that are made for each unit of work.
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """One draw is `cycles` rounds of some units of each move, and then of a parameter update."""
 
-    That count says nothing of the barriers that only flips cross, so they get more where they can afford it.
-    """
-    least = max(_FLIP_SHARES[0], 0.45 * (engine.block_size / max(engine.space.n_columns, 1)) ** 0.6)
-    if not total["blocks"]:
-        return least
-    work = np.array([total["lineage_work"], total["flip_work"]])
-    by_lineage, by_flips = (total["changed"] + 1) / (work + 1)
-    return float(np.clip(by_flips / (by_lineage + by_flips), least, _FLIP_SHARES[1]))
+    thin: int  # the units of the leading move in a draw
+    units: dict[str, float]  # of each move in a round, the leader first; a fraction is the chance of one more
+    settings: dict[str, Settings]
+    free: np.ndarray  # typical parameters
+    cycles: int = 1
+    period: int = 1  # the others wait for every `period`th draw, to spread the cost of taking the state over
+    stages_at_limit: int = 0
+    settled: bool = False  # whether one more stage of warm-up will do
+    finished: bool = False
 
 
-def scheduled(
-    engine: Engine, tuning: Tuning, thin: int, sweep_work: float, block_work: float, share: float
-) -> Tuning:
-    """Divide a draw's sweeps into cycles, or gather draws into a period, and fit the flips in between."""
-    handover = engine.problem.layout.size / 2  # the work of passing the state to the flips and back
-    work = sweep_work / (1 - share)
-    # With unknown parameters, most of the point of thinning is to update them more often.
-    longest = 3 * LEAST_WORK + 3 * work if len(engine.unknowns) else max(_CYCLE_WORK, 5 * handover)
-    cycles = min(thin, math.ceil(thin * work / longest))
-    sweeps, period = math.ceil(thin / cycles), 1
-    if cycles == 1:
-        period = next((p for p in _PERIODS if p * sweeps * work > 20 * handover), _PERIODS[-1])
-    blocks = max(period * sweeps * work * share / block_work, 0.1)
-    return replace(tuning, cycles=cycles, sweeps=sweeps, period=period, blocks=blocks)
+@dataclass(eq=False)
+class _Member:
+    mover: Mover
+    units: float
+    weights: Weights  # that it last heard of
+    done: int = 0
+    changes: int = 0  # in the occupancy of cells
+    seconds: float = 0.0
+
+
+class Mixture:
+    """The working memory of one chain, which changes its `state` as it goes."""
+
+    def __init__(
+        self,
+        target: Target,
+        update: ParameterUpdate,
+        tuning: Tuning,
+        makers: Makers,
+        state: State,
+        warming: bool,
+    ) -> None:
+        self._update, self._tuning, self._state, self._warming = update, tuning, state, warming
+        self.position, self._weights = Position(target, state.free, state.rows), target.weights(state.free)
+        self._members = {
+            name: _Member(makers[name](**state.adapted.get(name, {})), units, target.problem.weights)
+            for name, units in tuning.units.items()
+        }
+        self._last: _Member | None = None
+        self._occupancy, self._update_seconds = self.position.counts[: target.layout.n_cells], 0.0
+
+    def _move(self, member: _Member, rng: np.random.Generator) -> None:
+        if not (n_units := int(member.units + rng.random())):
+            return
+        began, before = time.thread_time(), self._occupancy.copy()
+        if member.weights is not self._weights:
+            member.mover.reweigh(self._weights)
+        if member is not self._last:
+            member.mover.load(self.position, rng)
+        member.mover.step(self.position, rng, n_units)
+        member.weights, self._last = self._weights, member
+        member.done += n_units
+        member.changes += int(np.count_nonzero(before != self._occupancy))
+        member.seconds += time.thread_time() - began
+
+    def _move_parameters(self, rng: np.random.Generator) -> None:
+        began = time.thread_time()
+        self._weights = self._update(self._state, self.position.counts, rng, self._warming) or self._weights
+        self.position.free = self._state.free
+        self._update_seconds += time.thread_time() - began
+
+    def advance(self, rng: np.random.Generator, draw: int) -> None:
+        """Move on by one draw. Movers start afresh with each period, so that a chain can be cut there."""
+        tuning, members = self._tuning, list(self._members.values())
+        if draw % tuning.period == 0:
+            self._last = None
+        for _ in range(tuning.cycles):
+            check_stop()
+            for member in members[:1] if (draw + 1) % tuning.period else members:
+                self._move(member, rng)
+            if len(self._state.free):
+                self._move_parameters(rng)
+        for member in members * self._warming:
+            member.mover.watch()
+
+    def close(self) -> dict[str, Any]:
+        """Bring the state up to date, and return each move's totals, under its name."""
+        self._state.rows, totals = self.position.rows, {f"{PARAMETERS}/seconds": self._update_seconds}
+        if len(self._state.free):
+            self._update.check_structure(self._state.free)
+        for name, member in self._members.items():
+            self._state.adapted[name] = member.mover.adapted()
+            own = {"units": member.done, "work": _UNIT_WORK * member.done, "changes": member.changes}
+            found = own | {"seconds": member.seconds} | member.mover.experience()
+            totals |= {f"{name}/{key}": value for key, value in found.items()}
+        return {name: np.array(value) for name, value in totals.items()}

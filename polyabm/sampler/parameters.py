@@ -3,63 +3,28 @@
 These are how often each entry of the rule's table was used, the roots, and the tallies. A reflection, or a
 short random walk, runs on the parts of the density that the parameters were seen to change, with interpolated
 priors. Its end point is then accepted or rejected by whatever was left out, so the update is exact even if
-that judgement was wrong. In warm-up the walk's covariance adapts by robust adaptive Metropolis (Vihola 2012).
+that judgement was wrong.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import xlogy
 
-from abm_models.language.starts import Source
 from abm_models.language.structure import action_probabilities
-from polyabm.sampler.reflection import reflect
-from polyabm.sampler.target import Problem, Weights
+from abm_models.runtime.proposals import Walk
+from polyabm.sampler.target import Problem, Target, Weights
 from polyabm.sampler.target.problem import Setting
-from polyabm.sampler.target.sources import gather_sources, sources_by_time
+from polyabm.sampler.target.sources import sources_by_time
 from polyabm.sampler.target.tallies import NO_TABLE
-from polyabm.sampler.unknowns import Unknowns, changes_shape, same_structure
+from polyabm.sampler.target.unknowns import changes_shape, same_structure
 
 PARTS = ("rule", "sources", "likelihood")
-Density = Callable[[np.ndarray], float]
 _ACCEPTANCE = 0.3
 _WALKS = 0.1  # the least share of updates that walk; the others reflect
 _FEW_ACTIONS = 50
 _DISPERSAL = 50.0  # how far, in log-density, a chain's first parameters may fall below the reference
-
-
-def _sources(problem: Problem, setting: Setting) -> dict[int, Source]:
-    return sources_by_time(setting[0], problem.structure.space, problem.layout.steps)
-
-
-def weights_at(problem: Problem, unknowns: Unknowns, setting: Setting) -> Weights | None:
-    """The weights at a setting, or `None` if the model refuses it."""
-    try:
-        rule = problem.table.revalued(setting[0]).probabilities
-        sources = gather_sources(_sources(problem, setting), problem.layout.n_states)
-    except ValueError:
-        return None
-    if np.any(rule[~problem.allowed] > 0):
-        raise changes_shape(
-            unknowns.names, "which actions are possible, in a way that trial values did not show"
-        )
-    if not sources.same_support(problem.sources):
-        raise changes_shape(unknowns.names, "which agents can start or arrive")
-    return Weights(rule, sources.odds, problem.tallies.table(setting[1]))
-
-
-def changing_parts(problem: Problem, unknowns: Unknowns, settings: Sequence[Setting]) -> tuple[str, ...]:
-    """The parts of the density that differ between the settings."""
-    found = [w for setting in settings if (w := weights_at(problem, unknowns, setting)) is not None]
-    fields = zip(PARTS, ("rule", "odds", "likelihood"), strict=True)
-    return tuple(
-        part
-        for part, name in fields
-        if any(not np.array_equal(getattr(w, name), getattr(problem.weights, name)) for w in found)
-    )
 
 
 class Sufficient:
@@ -92,7 +57,8 @@ class Sufficient:
                 self._uses, action_probabilities(setting[0], problem.structure, states, sensed)
             ).sum()
         if "sources" in parts:
-            total += sum(s.log_probability(self._roots[t]) for t, s in _sources(problem, setting).items())
+            sources = sources_by_time(setting[0], problem.structure.space, problem.layout.steps)
+            total += sum(source.log_probability(self._roots[t]) for t, source in sources.items())
         if "likelihood" in parts:
             total += sum(noise.log_likelihood(values, setting[1]).sum() for noise, values in self._tallied)
         return float(total)
@@ -103,103 +69,72 @@ class Sufficient:
         return bool(np.allclose(actual, rule[self._rows], rtol=1e-9, atol=0))
 
 
-def _along(log_density: Density, origin: np.ndarray, axis: np.ndarray, distance: float) -> float:
-    return log_density(origin + distance * axis)
+class ParameterUpdate:
+    """Moves a chain's `Walk`. `parts` are those of the density that the parameters were seen to change."""
 
+    def __init__(self, target: Target) -> None:
+        self.target, first = target, target.problem.weights
+        found = [weights for setting in target.settings[1:] if (weights := target.weights_at(setting))]
+        self.parts = [
+            part
+            for part, name in zip(PARTS, ("rule", "odds", "likelihood"), strict=True)
+            if any(not np.array_equal(getattr(weights, name), getattr(first, name)) for weights in found)
+        ]
 
-@dataclass(eq=False)
-class ParameterWalk:
-    """One chain's parameters, on the unconstrained scale, with the Cholesky factor of its proposal."""
-
-    free: np.ndarray
-    factor: np.ndarray
-    n_adapted: int = 0
-
-    def _adapt(self, normal: np.ndarray, acceptance: float) -> None:
-        self.n_adapted += 1
-        rate = min(1.0, len(normal) * self.n_adapted**-0.55) * (acceptance - _ACCEPTANCE)
-        stretch = np.eye(len(normal)) + rate * np.outer(normal, normal) / (normal @ normal)
-        self.factor = np.linalg.cholesky(self.factor @ stretch @ self.factor.T)
-
-    def _walk(self, log_density: Density, rng: np.random.Generator, adapt: bool) -> np.ndarray:
-        free, level = self.free, log_density(self.free)
-        for _ in range(2 + 3 * len(free)):
-            normal = rng.standard_normal(len(free))
-            proposal = free + self.factor @ normal
-            proposed = log_density(proposal)
-            acceptance = float(np.exp(min(proposed - level, 0)))
-            if rng.random() < acceptance:
-                free, level = proposal, proposed
-            if adapt:
-                self._adapt(normal, acceptance)
-        return free
-
-    def _reflect(self, log_density: Density, rng: np.random.Generator) -> np.ndarray:
-        """Reflect along each of the walk's axes. A random order makes the whole reversible."""
-        free, level = self.free, log_density(self.free)
-        for axis in rng.permutation(self.factor.T):
-            jump, level = reflect(partial(_along, log_density, free, axis), level, rng)
-            free = free + jump * axis if jump else free
-        return free
-
-    def update(
-        self,
-        problem: Problem,
-        unknowns: Unknowns,
-        parts: Sequence[str],
-        counts: np.ndarray,
-        rng: np.random.Generator,
-        adapt: bool,
+    def __call__(
+        self, walk: Walk, counts: np.ndarray, rng: np.random.Generator, adapt: bool
     ) -> Weights | None:
         """Move the parameters. Returns the new weights if they did move."""
-        sufficient = Sufficient(problem, counts)
+        target, unknowns, before = self.target, self.target.unknowns, walk.free
+        sufficient = Sufficient(target.problem, counts)
 
         def log_density(free: np.ndarray, parts: Sequence[str], prior: float) -> float:
             try:
-                return prior if prior == -np.inf else prior + sufficient.log_density(setting_at(free), parts)
+                return (
+                    prior if prior == -np.inf else prior + sufficient.log_density(target.setting(free), parts)
+                )
             except ValueError:
                 return -np.inf
 
-        def setting_at(free: np.ndarray) -> Setting:
-            return unknowns.setting(unknowns.values(free))
-
         def left_out(free: np.ndarray) -> float:
             error = unknowns.log_prior(free) - unknowns.rough_log_prior(free)
-            return log_density(free, [part for part in PARTS if part not in parts], error)
+            return log_density(free, [part for part in PARTS if part not in self.parts], error)
 
         def rough(free: np.ndarray) -> float:
-            return log_density(free, parts, unknowns.rough_log_prior(free))
+            return log_density(free, self.parts, unknowns.rough_log_prior(free))
 
         # Reflections keep the density level, so they pay only where the trajectory pins the parameters.
-        walking = rng.random() < (0.5 if adapt else _WALKS) + _FEW_ACTIONS / (1 + sufficient.n_actions)
-        free = self._walk(rough, rng, adapt) if walking else self._reflect(rough, rng)
-        if free is self.free or (weights := weights_at(problem, unknowns, setting_at(free))) is None:
+        if rng.random() < (0.5 if adapt else _WALKS) + _FEW_ACTIONS / (1 + sufficient.n_actions):
+            walk.wander(rough, 2 + 3 * len(before), rng, _ACCEPTANCE if adapt else None)
+        else:
+            walk.reflect(rough, rng)
+        free, walk.free = walk.free, before
+        if free is before or (weights := target.weights_at(setting := target.setting(free))) is None:
             return None
-        if not np.log(rng.random()) < left_out(free) - left_out(self.free):
+        if not np.log(rng.random()) < left_out(free) - left_out(before):
             return None
-        if not sufficient.agrees_with(setting_at(free), weights.rule):
+        if not sufficient.agrees_with(setting, weights.rule):
             raise changes_shape(
                 unknowns.names, "which states behave alike, in a way that trial values did not show"
             )
-        self.free = free
+        walk.free = free
         return weights
 
-    def disperse(
-        self, problem: Problem, unknowns: Unknowns, counts: np.ndarray, rng: np.random.Generator
-    ) -> None:
+    def dispersed(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Go towards a draw from the priors, as far as the trajectory allows, so that chains start apart."""
-        sufficient = Sufficient(problem, counts)
-        floor = sufficient.log_density(unknowns.setting(unknowns.values(self.free)), PARTS) - _DISPERSAL
-        offset = unknowns.free(unknowns.at(rng.uniform(0.1, 0.9, len(unknowns)))) - self.free
-        for free in self.free + np.outer(0.5 ** np.arange(12), offset):
+        target, unknowns, first = self.target, self.target.unknowns, self.target.first_free
+        sufficient = Sufficient(target.problem, counts)
+        floor = sufficient.log_density(target.setting(first), PARTS) - _DISPERSAL
+        offset = unknowns.free(unknowns.at(rng.uniform(0.1, 0.9, len(unknowns)))) - first
+        for free in first + np.outer(0.5 ** np.arange(12), offset):
             with contextlib.suppress(ValueError):  # the model refuses these values
-                setting = unknowns.setting(unknowns.values(free))
+                setting = target.setting(free)
                 likely = unknowns.log_prior(free) > -np.inf and sufficient.log_density(setting, PARTS) > floor
-                if likely and weights_at(problem, unknowns, setting) is not None:
-                    self.free = free
-                    return
+                if likely and target.weights_at(setting) is not None:
+                    return free
+        return first
 
-    def check_structure(self, problem: Problem, unknowns: Unknowns) -> None:
-        """Refuse the run if the present values have changed the model's outcomes or sensors."""
-        if not same_structure(problem.model, unknowns.setting(unknowns.values(self.free))[0]):
-            raise changes_shape(unknowns.names, "states, outcomes or sensors")
+    def check_structure(self, free: np.ndarray) -> None:
+        """Refuse the run if these values have changed the model's outcomes or sensors."""
+        if not same_structure(self.target.problem.model, self.target.setting(free)[0]):
+            raise changes_shape(self.target.unknowns.names, "states, outcomes or sensors")

@@ -71,6 +71,7 @@ class Quantities:
         if not isinstance(statistics, Mapping | None):
             raise InputError("statistics must map names to functions of a trajectory, or to selections")
         self.model, self.layout, self.keep_trajectories = problem.model, problem.layout, keep
+        self._at_cap = problem.at_cap
         space = problem.structure.space
         wanted: dict[str, Any] = {**nested_squares(space), **(statistics or {})}
         if PATH_PROBE in wanted:
@@ -82,6 +83,7 @@ class Quantities:
                 raise InputError(
                     f"the statistic {name!r} must be a function or a selection, not {function!r:.40}"
                 )
+        self.given = list((statistics or {}).items())
         self.names = [*selections, *self._functions]
         counts = Observations(problem.model, [self._as_count(name, s) for name, s in selections.items()])
         counts.check_times(self.layout.steps)
@@ -122,6 +124,7 @@ class Quantities:
             "final_occupancy": np.zeros((n_draws, states), dtype=self.map_type),
             "statistics": np.zeros((n_draws, len(self.names))),
             "probes": np.zeros((n_draws, self.n_probes), dtype=np.int64),
+            "at_cap": np.zeros(n_draws, dtype=bool),
         }
 
     def record(self, counts: np.ndarray, draws: dict[str, np.ndarray], draw: int) -> None:
@@ -129,7 +132,7 @@ class Quantities:
         occupancy, n_forms = self.layout.split(counts)[0], self.forms.shape[0]
         totals = draws["sums"], draws["population"][draw], draws["probes"][draw]
         _accumulate(occupancy, self.kind_of, self._weights, *totals)
-        draws["final_occupancy"][draw] = occupancy[-1]
+        draws["final_occupancy"][draw], draws["at_cap"][draw] = occupancy[-1], self._at_cap(counts)
         _total_forms(
             counts, self.forms.indptr, self.forms.indices, self.forms.data, draws["statistics"][draw]
         )

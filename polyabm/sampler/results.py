@@ -1,40 +1,52 @@
-"""From a run's draws to a `Posterior`."""
+"""From a run's draws to the record of a `Posterior`."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from abm_models.runtime.convergence import Targets
-from polyabm.results import AgentDraws, Posterior, Record, SparseTrajectories
+from abm_models.language.states import StateSpace
+from abm_models.runtime.archive import under
+from abm_models.runtime.kernel import Run
+from polyabm.results import AgentDraws, Record, SparseTrajectories
 from polyabm.results.record import PATH_PROBE, model_attributes, movement_graph
-from polyabm.sampler.engine import Engine
-from polyabm.sampler.run import Run
-from polyabm.sampler.segment import Segment
+from polyabm.sampler.compiler import continuity, quotas
+from polyabm.sampler.mixture import PARAMETERS
+from polyabm.sampler.moves.flips import Flips
+from polyabm.sampler.moves.protocol import Move
+from polyabm.sampler.quantities import Quantities
 
 _HELD = 0.95  # a mean occupancy above this, in one chain, against one as near 0 in another
 
 
-def free_direction(engine: Engine) -> np.ndarray:
-    """A random direction along which the counts keep all equalities: a form is fixed if it is 0 there."""
-    problem, columns = engine.problem, engine.space.basis.columns
-    columns = columns.tocsr()[: problem.layout.size].astype(float)
-    totals = problem.tallies.forms[np.flatnonzero(problem.tallies.lower == problem.tallies.upper)] @ columns
-    z = np.random.default_rng(0).standard_normal(columns.shape[1])
+def free_direction(moves: Sequence[Move]) -> np.ndarray:
+    """A random direction along which the counts keep all equalities: a form is fixed if it is 0 there.
+
+    The flips' basis, if there is one, already keeps all but the exact totals.
+    """
+    problem = moves[0].target.problem
+    equalities = problem.tallies.forms[np.flatnonzero(problem.tallies.lower == problem.tallies.upper)]
+    if flips := [move for move in moves if isinstance(move, Flips)]:
+        columns = flips[0].laid_out[1].basis.columns.tocsr()[: problem.layout.size].astype(float)
+    else:
+        columns = sparse.eye_array(problem.layout.size, format="csc")[:, problem.lower < problem.upper]
+        equalities = sparse.vstack([equalities, continuity(problem), quotas(problem)[0]], format="csr")
+    totals, z = equalities @ columns, np.random.default_rng(0).standard_normal(columns.shape[1])
     for _ in range(3 if totals.nnz else 0):
         z -= lsmr(totals, totals @ z, atol=1e-14, btol=1e-14, conlim=1e14, maxiter=2000)[0]
     return np.asarray(columns @ z)
 
 
-def _fixed(engine: Engine, shape: tuple[int, ...]) -> dict[str, Any]:
-    quantities, direction = engine.quantities, free_direction(engine)
+def _fixed(quantities: Quantities, direction: np.ndarray, shape: tuple[int, ...]) -> dict[str, Any]:
     population, statistics, final = (
         np.abs(values) < 1e-8
         for values in (
             quantities.population_forms() @ direction,
             quantities.forms @ direction,
-            engine.problem.layout.split(direction)[0][-1],
+            quantities.layout.split(direction)[0][-1],
         )
     )
     named = dict(zip(quantities.names, statistics.tolist(), strict=False))
@@ -43,47 +55,37 @@ def _fixed(engine: Engine, shape: tuple[int, ...]) -> dict[str, Any]:
     return named | {"population": population.reshape(shape), "final_occupancy": final}
 
 
-def _trajectories(engine: Engine, segments: list[Segment]) -> SparseTrajectories:
-    layout = engine.problem.layout
-    sizes = np.stack([segment.draws["trajectory_sizes"] for segment in segments])
+def _trajectories(run: Run, actions: Sequence[str]) -> SparseTrajectories:
+    sizes = run.rows("trajectory_size")
     chain, draw = (np.repeat(index.ravel(), sizes.ravel()) for index in np.indices(sizes.shape))
-    position, count = np.vstack([segment.draws["trajectory_entries"] for segment in segments]).T
-    time, state = np.divmod(layout.cell_of(position), layout.n_states)
-    action = np.where(position < layout.n_cells, -1, (position - layout.n_cells) % layout.n_actions)
-    return SparseTrajectories(engine.problem.structure.actions, chain, draw, time, state, action, count)
+    time, state, action, count = np.vstack([chain.trace.rows["trajectory"] for chain in run.chains]).T
+    return SparseTrajectories(actions, chain, draw, time, state, action, count)
 
 
-def _flip_statistics(flips: np.ndarray, run: Run) -> dict[str, np.ndarray]:
-    proposed, accepted, infeasible, abandoned = flips.sum(axis=1).T
-    return {
-        "flips_proposed": proposed,
-        "flip_acceptance_rate": accepted / np.maximum(proposed, 1),
-        "infeasible_share": infeasible / np.maximum(proposed, 1),
-        "excursions_abandoned": abandoned,
-        "temperature": np.array([1 / state.penalty for state in run.states]),
-    }
+def _shares(moves: Sequence[Move], run: Run, chosen: bool) -> pd.DataFrame:
+    """Each move's share of the time and of the changes. They were `chosen` here, or else by the user."""
+    reasons = {move.name: move.purpose if chosen else "as asked" for move in moves}
+    changes = pd.Series({name: run.totals(f"{name}/changes").sum() for name in reasons}, dtype=float)
+    if len(moves[0].target.unknowns):
+        reasons[PARAMETERS] = "they have priors"
+    seconds = pd.Series({name: run.totals(f"{name}/seconds").sum() for name in reasons})
+    shares = {"time_share": seconds / (seconds.sum() or 1), "change_share": changes / (changes.sum() or 1)}
+    return pd.DataFrame(shares | {"reason": reasons}, index=list(reasons))
 
 
-def _disputed_earlier(engine: Engine, segments: list[Segment]) -> list[str]:
+def _disputed_earlier(run: Run, space: StateSpace) -> list[str]:
     """The cells before the last time that stay occupied in one chain and empty in another."""
-    means = np.stack([s.draws["sums"][:-1, :, 0] / len(s.draws["at_cap"]) for s in segments])
+    means = run.totals("sums")[:, :-1, :, 0] / run.n_draws
     disputed = np.argwhere((means.max(axis=0) > _HELD) & (means.min(axis=0) < 1 - _HELD))
-    return [f"time {time}, {engine.problem.structure.space.describe(state)}" for time, state in disputed]
+    return [f"time {time}, {space.describe(state)}" for time, state in disputed]
 
 
-def posterior_of(
-    engine: Engine,
-    run: Run,
-    attributes: Mapping[str, Any],
-    targets: Targets,
-    interrupted: bool = False,
-    notes: tuple[str, ...] = (),
-) -> Posterior:
-    """The posterior of the draws so far."""
-    problem, segments, space = engine.problem, run.segments(), engine.problem.structure.space
-    names = ("population", "final_occupancy", "statistics", "probes", "parameters", "at_cap", "flips")
-    draws = {name: np.stack([segment.draws[name] for segment in segments]) for name in names}
-    moments = np.sum([segment.draws["sums"] for segment in segments], axis=0) / draws["at_cap"].size
+def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: bool) -> Record:
+    """The draws so far."""
+    target, space = moves[0].target, moves[0].target.structure.space
+    names = ("population", "final_occupancy", "statistics", "probes", "parameters", "at_cap")
+    draws, notes = {name: run.rows(name) for name in names}, list(run.notes)
+    moments = run.totals("sums").sum(axis=0) / draws["at_cap"].size
     mean, square = np.moveaxis(moments, -1, 0)
     population = draws["population"] if space.kind else draws["population"][..., 0]
     agents = AgentDraws(
@@ -93,8 +95,8 @@ def posterior_of(
         population=population,
         occupancy_mean=mean,
         occupancy_sd=np.sqrt(np.maximum(square - mean**2, 0)),
-        trajectories=_trajectories(engine, segments) if engine.quantities.keep_trajectories else None,
-        graph=movement_graph(problem.model),
+        trajectories=_trajectories(run, target.structure.actions) if quantities.keep_trajectories else None,
+        graph=movement_graph(target.problem.model),
     )
     warnings = []
     if draws["at_cap"].any():
@@ -102,35 +104,36 @@ def posterior_of(
             f"{draws['at_cap'].sum():,} draws reached one of the sampler's own caps on counts, so the "
             "posterior is cut off there. Run again with a larger cap_scale."
         )
-    if disputed := _disputed_earlier(engine, segments):
+    if disputed := _disputed_earlier(run, space):
         warnings.append(
             f"{len(disputed):,} earlier cells stay occupied in one chain and empty in another, such as "
             f"({disputed[0]}). The chains disagree about the past."
         )
-    if problem.fermionic:
-        notes += ("The trajectories are restricted to at most one agent for each state, action and step.",)
-    settings = {"thin": run.progress.thin, "warmup": run.progress.draws, "fermionic": int(problem.fermionic)}
-    statistics = {name: draws["statistics"][..., i] for i, name in enumerate(engine.quantities.names)}
-    if engine.quantities.n_probes:
+    if target.fermionic:
+        notes.append("The trajectories are restricted to at most one agent for each state, action and step.")
+    if not any(move.irreducible for move in moves):
+        notes.append("Flips were left out, so some trajectories may be out of the chains' reach.")
+    statistics = {name: draws["statistics"][..., i] for i, name in enumerate(quantities.names)}
+    if quantities.n_probes:
         statistics[PATH_PROBE] = draws["probes"]
-    record = Record(
+    totals = {name: run.totals(name) for name in run.chains[0].trace.totals if "/" in name}
+    sample_stats = {"at_cap": draws["at_cap"]}
+    for move in moves:
+        sample_stats |= move.sample_stats(run.tuning.settings[move.name], under(f"{move.name}/", totals))
+    settings = {"thin": run.tuning.thin, "warmup": run.warmed, "fermionic": int(target.fermionic)}
+    return Record(
         method="polyhedral sampler",
         agents=agents,
-        parameters={name: draws["parameters"][..., i] for i, name in enumerate(engine.unknowns.names)},
+        parameters={name: draws["parameters"][..., i] for i, name in enumerate(target.unknowns.names)},
         statistics=statistics,
-        fixed=_fixed(engine, population.shape[2:]),
-        sample_stats={"at_cap": draws["at_cap"], **_flip_statistics(draws["flips"], run)},
-        sampling_cpu_seconds=sum(segment.cpu_seconds for segment in segments),
-        attributes={
-            **model_attributes(engine.unknowns.model, unknown=engine.unknowns.priors),
-            **attributes,
-            **settings,
-            "disputed_cells": len(disputed),
-        },
-        observations=problem.observations.to_frame(),
+        fixed=_fixed(quantities, free_direction(moves), population.shape[2:]),
+        sample_stats=sample_stats,
+        sampling_cpu_seconds=run.cpu_seconds,
+        attributes=model_attributes(target.model, target.unknowns.priors)
+        | settings
+        | {"disputed_cells": len(disputed)},
+        observations=target.observations.to_frame(),
         warnings=warnings,
         notes=notes,
-        interrupted=interrupted,
-        targets=targets,
+        moves=_shares(moves, run, chosen),
     )
-    return Posterior.from_record(record)

@@ -1,27 +1,22 @@
 """`sample`: from a model and its observations to a posterior."""
 
-import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
-from numbers import Real
 from typing import Any
 
-from abm_models import InputError, Model, Observation, Observations
+from abm_models import Model, Observation, Observations
 from abm_models.language.structure import state_space, structure_of
-from abm_models.support.errors import suggest, whole_number
-from abm_models.support.files import PathLike, check_writable
-from abm_models.support.parallel import Seed, count_jobs, progress_bar, seed_sequence
+from abm_models.runtime.kernel import Converged, Plan
+from abm_models.runtime.runner import Runner
+from abm_models.support.errors import Interrupted, positive_number, whole_number
+from abm_models.support.files import PathLike
+from abm_models.support.parallel import Seed, progress_bar, seed_sequence
 from polyabm.results import Posterior
-from polyabm.sampler.checkpoint import fingerprint, load_checkpoint
-from polyabm.sampler.engine import build_engine
+from polyabm.sampler.kernel import Sampler
+from polyabm.sampler.moves import named_moves
 from polyabm.sampler.quantities import Statistic
-from polyabm.sampler.run import Driver
-from polyabm.sampler.session import Converged, Interrupted, Session
-from polyabm.sampler.target import Layout
+from polyabm.sampler.target import Layout, Target
 from polyabm.sampler.target.problem import check_memory
-
-_MOVES = ("auto", "flips")
 
 
 def _check_size(model: Model, steps: int, threads: int, n_draws: int) -> None:
@@ -41,7 +36,7 @@ def sample(
     seed: Seed = None,
     priors: Mapping[str, Any] | None = None,
     fermionic: bool = False,
-    moves: str = "auto",
+    moves: str | Sequence[str] = "auto",
     jobs: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -70,14 +65,15 @@ def sample(
         Allow at most one agent for each state, action and step, as Tang and Malleson do. This changes the
         posterior, in favour of small populations.
     moves
-        "auto" alternates lineage moves with local flips. "flips" is the paper's algorithm.
+        "auto" takes all that apply. Or name one, or a list: "lineages", "flips". Flips alone are the paper's
+        algorithm. `Posterior.moves` says which ran.
     jobs, executor
         Chains run on `jobs` threads (by default one for each core), or on a `concurrent.futures.Executor`.
     progress
         Whether to show progress bars. By default they show on a terminal.
     warmup, thin
-        The draws of warm-up; and the sweeps, or with "flips" the feasible visits, between draws. By default
-        warm-up chooses both.
+        The draws of warm-up; and the sweeps, or with flips alone the feasible visits, between draws. By
+        default warm-up chooses both.
     statistics
         More quantities to record, by name. Each is a function from a `Trajectory` to a number, or a selection
         such as `{"time": 8, "species": "prey", "x": range(4)}` that is counted as an `Observation` would be.
@@ -102,63 +98,21 @@ def sample(
     Interrupted
         On Ctrl-C; it carries the draws so far.
     """
-    began = time.monotonic()
-    steps, chains, draws = (
-        whole_number("steps", steps),
-        whole_number("chains", chains, 1),
-        whole_number("draws", draws, 1),
+    steps, names, seeds = whole_number("steps", steps), named_moves(moves), seed_sequence(seed)
+    start_seconds, cap_scale = (
+        positive_number("start_seconds", start_seconds),
+        positive_number("cap_scale", cap_scale),
     )
-    warmup = None if warmup is None else whole_number("warmup", warmup)
-    thin = None if thin is None else whole_number("thin", thin, 1)
-    if moves not in _MOVES:
-        raise InputError(f"moves cannot be {moves!r}; {suggest(moves, _MOVES)}")
-    if not isinstance(until, Converged | None):
-        raise InputError(f"until must be a polyabm.Converged(ess=..., r_hat=..., seconds=...), not {until!r}")
-    if until is not None and chains < 2:
-        raise InputError("one chain can never show convergence; with until=, use chains=2 or more")
-    for name, value in (("start_seconds", start_seconds), ("cap_scale", cap_scale)):
-        if not isinstance(value, Real) or not float(value) > 0:
-            raise InputError(f"{name} must be a positive number, not {value!r}")
-    seeds = seed_sequence(seed)
-    path = None if checkpoint is None else check_writable(checkpoint)
-    _check_size(model, steps, min(count_jobs(jobs), chains), chains * draws)
-
+    plan = Plan(chains, draws, warmup, thin, until)
+    runner = Runner(plan, None if seed is None else seeds, checkpoint, jobs, executor, progress)
+    _check_size(model, steps, runner.threads, plan.chains * plan.draws)
     try:
-        with progress_bar(2, "building the polyhedron", progress, "stage") as bar:
-            engine = build_engine(
-                model,
-                Observations.of(model, observations),
-                steps,
-                priors=priors,
-                fermionic=bool(fermionic),
-                local=moves == "auto",
-                statistics=statistics,
-                keep_trajectories=bool(keep_trajectories),
-                cap_scale=cap_scale,
-                start_seconds=start_seconds,
+        with progress_bar(None, "building the polyhedron", progress, "stage"):
+            target = Target(
+                model, Observations.of(model, observations), steps, priors, bool(fermionic), cap_scale
             )
-            options = {
-                "seed": None if seed is None else "/".join(map(str, (seeds.entropy, *seeds.spawn_key))),
-                "moves": moves,
-                "steps": steps,
-                "chains": chains,
-                "fermionic": bool(fermionic),
-                "warmup": warmup,
-                "thin": thin,
-                "cap_scale": float(cap_scale),
-                "keep_trajectories": bool(keep_trajectories),
-            }
-            identity, driver = (
-                fingerprint(engine, options) if path else options,
-                Driver(engine, jobs, executor),
-            )
-            bar.update()
-            bar.set_description("finding starts (the first run also compiles, for about a minute)")
-            if path and path.exists():
-                run = load_checkpoint(path, identity)
-                run = replace(run, target=max(run.target, draws) if until else draws)
-            else:
-                run = driver.start(seeds.spawn(chains), start_seconds, draws, thin)
+            label = None if seed is None else "/".join(map(str, (seeds.entropy, *seeds.spawn_key)))
+            sampler = Sampler(target, plan, names, statistics, bool(keep_trajectories), start_seconds, label)
     except KeyboardInterrupt:
         raise Interrupted from None
-    return Session(driver, run, identity, path, until, progress, began).finish()
+    return runner.run(sampler)

@@ -1,200 +1,153 @@
-"""Warm-up: stages of draws, after each of which the guides, the mixture and the thinning are set afresh.
+"""Warm-up: after each stage, the moves retune, and their shares and the thinning are set afresh.
 
 Thinning grows until the slowest quantities forget themselves within a few draws, or until a draw is as costly
-as is allowed.
+as is allowed. Costs are in the moves' units of work.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
+from abm_models.runtime.archive import Arrays, under
 from abm_models.runtime.convergence import measure
-from polyabm.sampler.engine import Engine, Tuning
-from polyabm.sampler.mixture import LEAST_WORK, base_mixture, flip_share, retuned_moves, scheduled
-from polyabm.sampler.moves.lineages.effort import population_stakes, refocused
-from polyabm.sampler.segment import ChainState, Segment, joined
+from abm_models.runtime.kernel import Plan, Run
+from polyabm.sampler.mixture import State, Tuning
+from polyabm.sampler.moves.protocol import Move, Stage
 
-_MOST_WORK = 4_500_000  # for one draw
-_BLOCK_VISITS = 150
-_VISIT_WORK = 300  # typical, excursions included
+_LEAST_WORK, _MOST_WORK = 15_000, 4_500_000  # for one draw
+_CYCLE_WORK = 1_500_000  # of the leading move, between turns of the others
+_MOST_SHARE = 0.85  # of the work, for those others together
+_PERIODS = (1, 2, 5, 10)
 _WANTED_ESS = 0.28  # for each draw, of the slowest quantities
 _DOUBTED_ESS = 0.2  # a stage's estimate is noisy, so the last one may still overrule the one before
 _STAGE_DRAWS, _LAST_DRAWS, _MOST_STAGES, _MOST_AT_LIMIT = 50, 60, 14, 3
+_STAKE_TIMES, _WIDEST_RANGE = 3.0, 30.0  # the width over which noisy stakes are smoothed, and their bound
 
 
-@dataclass(frozen=True)
-class Progress:
-    """How far warm-up has come. `thin` counts sweeps, or for the paper's chain feasible visits, in a draw."""
-
-    thin: int
-    stage: int = 0
-    draws: int = 0
-    stages_at_limit: int = 0
-    settled: bool = False
-    finished: bool = False
-
-
-def first_tuning(engine: Engine, states: list[ChainState], thin: int | None) -> tuple[Tuning, Progress]:
+def first_tuning(moves: Sequence[Move], states: Sequence[State], thin: int | None) -> Tuning:
     """Settings for the first stage."""
-    problem = engine.problem
-    counts = np.mean([state.dense(problem.layout.size) for state in states], axis=0)
-    n_agents = counts[: problem.layout.n_cells].sum() + 1
-    thin = thin or math.ceil(200 / (n_agents + 10) if engine.local else 100 + 2 * n_agents)
-    tuning = Tuning(
-        cycles=1,
-        sweeps=thin if engine.local else 0,
-        blocks=1.0,
-        period=1,
-        visits=min(_BLOCK_VISITS, 10 + engine.block_size) if engine.local else thin,
-        mixture=base_mixture(engine),
-        rule=problem.typical_rule,
-        tallies=problem.tallies.forms @ counts,
-        effort=np.ones((problem.layout.steps + 1, problem.layout.n_states), dtype=np.float32),
-        free=engine.unknowns.free(engine.first_values),
-    )
-    return tuning, Progress(thin)
+    leader, target = moves[0], moves[0].target
+    counts = np.mean([target.layout.counts(state.rows, target.structure) for state in states], axis=0)
+    thin = thin or math.ceil(leader.first_thin(counts[: target.layout.n_cells].sum() + 1))
+    units = {move.name: float(thin if move is leader else 1) for move in moves}
+    return Tuning(thin, units, {move.name: move.first_settings(counts) for move in moves}, target.first_free)
 
 
-def next_stage(progress: Progress, warmup: int | None) -> tuple[int, float]:
-    """The number of draws in the next stage, and the rate at which the temperature adapts in it."""
-    rate = 0.5 / (1 + progress.stage)
+def stage_length(run: Run, warmup: int | None) -> int:
+    """The number of draws in the next stage."""
     if warmup is None:
-        return _LAST_DRAWS if progress.settled else _STAGE_DRAWS, rate
-    return min(warmup - progress.draws, max(warmup // 6, min(warmup, 10))), rate
+        return 0 if run.tuning.finished else _LAST_DRAWS if run.tuning.settled else _STAGE_DRAWS
+    return max(min(warmup - run.warmed, max(warmup // 6, 10)), 0)
 
 
-@dataclass(frozen=True, eq=False)
-class _Stage:
-    """One stage of every chain, as a segment for each round and chain."""
-
-    rounds: list[list[Segment]]
-
-    @cached_property
-    def segments(self) -> list[Segment]:
-        return [joined(list(chain)) for chain in zip(*self.rounds, strict=True)]
-
-    def batch_means(self) -> np.ndarray:
-        """The mean occupancy in each chain's rounds, leaving out a last round that is shorter."""
-        size = len(self.rounds[0][0].draws["parameters"])
-        batches = [
-            s.draws for segments in self.rounds for s in segments if len(s.draws["parameters"]) == size
-        ]
-        return np.stack([draws["sums"][..., 0] for draws in batches]) / size
-
-    @property
-    def length(self) -> int:
-        return len(self.segments[0].draws["parameters"])
-
-    @property
-    def n_draws(self) -> int:
-        return self.length * len(self.segments)
-
-    @cached_property
-    def total(self) -> dict[str, np.ndarray]:
-        names = self.segments[0].experience
-        return {name: np.sum([s.experience[name] for s in self.segments], axis=0) for name in names}
-
-    def block_work(self, visits: int) -> float:
-        """The work of one run of flips. A short stage may end before their turn."""
-        blocks = self.total["blocks"]
-        return float((self.total["flip_work"] + 100) / (blocks + 0.1) if blocks else _VISIT_WORK * visits)
-
-
-def _effective_shares(segments: list[Segment], name: str) -> np.ndarray:
+def _effective_shares(run: Run, name: str) -> np.ndarray:
     """The effective share of a stage's draws for each quantity of a kind; NaN where there is no telling."""
-    traces = np.stack([segment.draws[name] for segment in segments]).astype(float)
-    traces = traces[:, traces.shape[1] // 5 :]
+    traces = run.rows(name)[:, run.n_draws // 5 :].astype(float)
     if traces.shape[1] < 8 or traces.size == 0:
         return np.full(traces.shape[2:], np.nan)
     return np.asarray(measure(traces)["ess_bulk"]) / (traces.shape[0] * traces.shape[1])
 
 
-def _slowest_ess(segments: list[Segment]) -> float:
+def _slowest_ess(run: Run) -> float:
     """The effective share of the slowest quantities. The very worst estimate is mostly noise."""
-    shares = (
-        _effective_shares(segments, name) for name in ("population", "statistics", "parameters", "probes")
-    )
+    shares = (_effective_shares(run, name) for name in ("population", "statistics", "parameters", "probes"))
     return min((float(np.nanquantile(s, 0.1)) for s in shares if np.isfinite(s).any()), default=1.0)
 
 
-def _refocus(engine: Engine, tuning: Tuning, stage: _Stage) -> tuple[np.ndarray, float]:
-    """A new effort, and the work of a sweep under it as a share of that under the old one."""
-    means, populations = stage.batch_means(), np.stack([s.draws["population"] for s in stage.segments])
-    stakes = population_stakes(populations, _effective_shares(stage.segments, "population"))
-    spent = stage.total["spent"].reshape(tuning.effort.shape)
-    effort = refocused(engine.problem, tuning.effort, means, stakes[:, engine.quantities.kind_of], spent)
-    change = np.sum(spent * (effort / tuning.effort - 1), dtype=float)
-    return effort, float(1 + change / stage.total["lineage_work"])
+def population_stakes(populations: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """How much an error of one agent matters at each time and in each kind, with a median of 1.
+
+    It matters more to a population (chain, draw, T + 1, kind) that varies little, and to one with a small
+    effective share of its draws. So a knot in a small species is not drowned by the bursts of a large one.
+    """
+    known = np.isfinite(shares)
+    if not known.any():
+        return np.ones(shares.shape)
+    logs = -np.log((populations.var(axis=(0, 1)) + 1) * np.where(known, shares, 1))
+    logs = gaussian_filter1d(np.where(known, logs - np.median(logs[known]), 0), _STAKE_TIMES, axis=0)
+    return np.clip(np.exp(logs), 1 / _WIDEST_RANGE, _WIDEST_RANGE)
 
 
-def _next_thin(
-    progress: Progress, ess: float, unit_work: float, given: int | None, focusing: bool
-) -> Progress:
-    if given is not None or (progress.settled and ess >= _DOUBTED_ESS):
-        return replace(progress, settled=True)
-    least, most = math.ceil(LEAST_WORK / unit_work), max(1, round(_MOST_WORK / unit_work))
-    if progress.stage == 0:  # the chains were still leaving their starts, so the estimate says little
-        return replace(progress, thin=min(max(progress.thin, least), most))
-    wanted = progress.thin if ess >= _WANTED_ESS else math.ceil(progress.thin * min(_WANTED_ESS / ess, 3))
-    if ess >= _WANTED_ESS and progress.thin > 5 and progress.thin * unit_work > _MOST_WORK / 10:
+def _stage(run: Run, kind_of: np.ndarray, costly: bool, slow: bool) -> Stage:
+    sizes = run.chains[0].trace.rows["batch_size"]
+    batches = np.concatenate([chain.trace.rows["batch_mean"][sizes == sizes[0]] for chain in run.chains])
+    stakes = population_stakes(run.rows("population"), _effective_shares(run, "population"))
+    return Stage(run.n_draws * len(run.chains), batches, stakes[:, kind_of], costly, slow)
+
+
+def _shares(moves: Sequence[Move], totals: Mapping[str, Arrays]) -> dict[str, float]:
+    """Each move after the leader gets its share of the changes that are made for each unit of work."""
+    rates = {name: (t["changes"] + 1) / (t["work"] + 1) * (t["units"] > 0) for name, t in totals.items()}
+    shares = {
+        move.name: max(rates[move.name] / sum(rates.values()), move.least_share()) for move in moves[1:]
+    }
+    return {name: float(share / max(sum(shares.values()) / _MOST_SHARE, 1)) for name, share in shares.items()}
+
+
+def _next_thin(tuning: Tuning, stage: int, ess: float, unit_work: float, focusing: bool) -> Tuning:
+    if tuning.settled and ess >= _DOUBTED_ESS:
+        return tuning
+    least, most = math.ceil(_LEAST_WORK / unit_work), max(1, round(_MOST_WORK / unit_work))
+    if stage == 0:  # the chains were still leaving their starts, so the estimate says little
+        return replace(tuning, thin=min(max(tuning.thin, least), most))
+    wanted = tuning.thin if ess >= _WANTED_ESS else math.ceil(tuning.thin * min(_WANTED_ESS / ess, 3))
+    if ess >= _WANTED_ESS and tuning.thin > 5 and tuning.thin * unit_work > _MOST_WORK / 10:
         wanted += wanted // 2  # in a hard problem, the very slowest quantity lags far behind the others
-    at_limit = progress.stages_at_limit + (progress.thin >= 0.7 * most)
+    at_limit = tuning.stages_at_limit + (tuning.thin >= 0.7 * most)
     settled = (
-        progress.settled
+        tuning.settled
         or ess >= _WANTED_ESS
         or at_limit >= (_MOST_AT_LIMIT if focusing else 1)
-        or progress.stage >= _MOST_STAGES
+        or stage >= _MOST_STAGES
     )
-    return replace(progress, thin=min(wanted, most), stages_at_limit=at_limit, settled=settled)
+    return replace(tuning, thin=min(wanted, most), stages_at_limit=at_limit, settled=settled)
 
 
-def _retune_default(
-    engine: Engine, tuning: Tuning, progress: Progress, stage: _Stage, thin: int | None
-) -> tuple[Tuning, Progress]:
-    ess, share = _slowest_ess(stage.segments), flip_share(engine, stage.total)
-    sweep_work = stage.total["lineage_work"] / (stage.n_draws * tuning.cycles * tuning.sweeps)
-    costly = progress.thin * sweep_work > _MOST_WORK / 2 and thin is None
-    # The signs of knots are noisy, so they are a last resort; and differing parameters drown them.
-    focusing = costly and len(stage.segments) > 1 and not len(engine.unknowns)
-    begun = tuning.effort.min() < 1
-    if focusing and (begun or (progress.stage > 0 and ess < _DOUBTED_ESS and not progress.settled)):
-        effort, ratio = _refocus(engine, tuning, stage)
-        tuning, sweep_work = replace(tuning, effort=effort), sweep_work * ratio
-        progress = replace(progress, thin=max(1, round(progress.thin / ratio)))
-    progress = _next_thin(progress, ess, sweep_work / (1 - share), thin, focusing)
-    tuning = retuned_moves(engine, tuning, stage.total, stage.n_draws)
-    return scheduled(
-        engine, tuning, progress.thin, sweep_work, stage.block_work(tuning.visits), share
-    ), progress
+def _scheduled(
+    tuning: Tuning, leader: Move, unit_work: Mapping[str, float], shares: Mapping[str, float]
+) -> Tuning:
+    """Divide a draw into cycles, or gather draws into a period, and fit the other moves in between."""
+    target, work = leader.target, unit_work[leader.name] / (1 - sum(shares.values()))
+    handover = target.layout.size / 2  # the work of passing the state to another move and back
+    longest = max(_CYCLE_WORK, 5 * handover)
+    if len(target.unknowns):  # then most of the point of thinning is to update them more often
+        longest = 3 * _LEAST_WORK + 3 * work * leader.sweep_units
+    cycles = min(tuning.thin, math.ceil(tuning.thin * work / longest))
+    lead, period = math.ceil(tuning.thin / cycles), 1
+    if cycles == 1:
+        period = next((p for p in _PERIODS if p * lead * work > 20 * handover), _PERIODS[-1])
+    others = {
+        name: max(period * lead * work * share / unit_work[name], 0.1) for name, share in shares.items()
+    }
+    return replace(tuning, cycles=cycles, period=period, units={leader.name: float(lead), **others})
 
 
-def _retune_flips(
-    engine: Engine, tuning: Tuning, progress: Progress, stage: _Stage, thin: int | None
-) -> tuple[Tuning, Progress]:
-    visit_work = stage.block_work(tuning.visits) / tuning.visits
-    progress = _next_thin(progress, _slowest_ess(stage.segments), visit_work, thin, False)
-    cycles = math.ceil(progress.thin / 5000) if len(engine.unknowns) else 1
-    return replace(tuning, cycles=cycles, visits=math.ceil(progress.thin / cycles)), progress
-
-
-def after_stage(
-    engine: Engine,
-    tuning: Tuning,
-    progress: Progress,
-    rounds: list[list[Segment]],
-    warmup: int | None,
-    thin: int | None,
-) -> tuple[Tuning, Progress]:
-    """Learn from one stage of every chain."""
-    stage = _Stage(rounds)
-    done = progress.draws + stage.length
-    finished = progress.settled if warmup is None else done >= warmup
-    tuning, progress = (_retune_default if engine.local else _retune_flips)(
-        engine, tuning, progress, stage, thin
-    )
-    if len(engine.unknowns):
-        values = np.concatenate([s.draws["parameters"][stage.length // 2 :] for s in stage.segments])
-        tuning = replace(tuning, free=engine.unknowns.free(np.median(values, axis=0)))
-    return tuning, replace(progress, stage=progress.stage + 1, draws=done, finished=finished)
+def after_stage(moves: Sequence[Move], run: Run, plan: Plan, kind_of: np.ndarray) -> Tuning:
+    """Learn from one stage of every chain. `kind_of` gives each state's population."""
+    tuning, leader, unknowns = run.tuning, moves[0], moves[0].target.unknowns
+    summed = {name: run.totals(name).sum(axis=0) for name in run.chains[0].trace.totals}
+    totals = {move.name: under(f"{move.name}/", summed) for move in moves}
+    ess, work = _slowest_ess(run), totals[leader.name]["work"] / totals[leader.name]["units"]
+    # Differing parameters drown the differences between chains' cells.
+    costly = tuning.thin * work > _MOST_WORK / 2 and not plan.thin and plan.chains > 1 and not len(unknowns)
+    stage = _stage(run, kind_of, costly, slow=run.stage > 0 and ess < _DOUBTED_ESS and not tuning.settled)
+    settings, unit_work, shares = {}, {}, _shares(moves, totals)
+    for move in moves:
+        adapted = [state.adapted[move.name] for state in run.states]
+        own = tuning.settings[move.name] | {
+            key: float(np.mean([a[key] for a in adapted])) for key in adapted[0]
+        }
+        settings[move.name], unit_work[move.name] = move.retune(own, totals[move.name], stage)
+    tuning = replace(tuning, settings=settings, finished=tuning.settled)
+    if len(unknowns):
+        values = run.rows("parameters")[:, run.n_draws // 2 :]
+        tuning = replace(tuning, free=unknowns.free(np.median(values, axis=(0, 1))))
+    if plan.thin:
+        return _scheduled(replace(tuning, settled=True), leader, unit_work, shares)
+    if focusing := costly and leader.refocuses:  # a draw keeps its cost
+        tuning = replace(tuning, thin=max(1, round(tuning.thin * work / unit_work[leader.name])))
+    tuning = _next_thin(tuning, run.stage, ess, unit_work[leader.name] / (1 - sum(shares.values())), focusing)
+    return _scheduled(tuning, leader, unit_work, shares)

@@ -16,7 +16,7 @@ import polyabm
 from abm_models import Model, read_observations
 from abm_models.support.errors import InputError
 from abm_models.support.files import atomic_path
-from polyabm.assimilation.settings import SCHEMES
+from polyabm.assimilation.state import SCHEMES
 from polyabm.assimilation.window import known_at
 from polyabm.cli import options, results
 from polyabm.cli.model_file import read_model_file

@@ -10,6 +10,6 @@ A real column is weighed at one whole step and taken for a random length, so tha
 P̃ is held in fixed point and the proposal weights are whole numbers, so the cached sums never drift.
 """
 
-from polyabm.polyhedron.flips.chain import FlipChain, FlipSpace, first_penalty
+from polyabm.polyhedron.flips.chain import BLOCK_SIZE, LONGEST_EXCURSION, FlipChain, FlipSpace, first_penalty
 
-__all__ = ["FlipChain", "FlipSpace", "first_penalty"]
+__all__ = ["BLOCK_SIZE", "LONGEST_EXCURSION", "FlipChain", "FlipSpace", "first_penalty"]

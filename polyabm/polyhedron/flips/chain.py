@@ -12,6 +12,8 @@ from polyabm.polyhedron.flips.density import assess, set_point
 from polyabm.polyhedron.flips.metropolis import run_visits
 from polyabm.polyhedron.flips.proposals import choose_block, weigh_block
 
+BLOCK_SIZE = 1200  # columns that move together, where all need not
+LONGEST_EXCURSION = 3000  # steps, within such a block
 _NEVER = 2**62
 _INFEASIBLE_SHARE = 0.6  # the paper advises 50 to 80%
 _SMALL, _SMALL_SHARE = 2000, 0.85  # among few columns an excursion soon ends, so a hotter chain mixes better

@@ -7,7 +7,8 @@ import numpy as np
 from abm_models.support.interrupts import check_stop
 from polyabm.sampler.moves.lineages.arrays import Forest
 from polyabm.sampler.moves.lineages.guides import guided, likelihood_factors
-from polyabm.sampler.moves.lineages.mover import LineageMover, make_mixture
+from polyabm.sampler.moves.lineages.move import Lineages
+from polyabm.sampler.moves.lineages.mover import Forester, make_mixture
 from polyabm.sampler.target import Problem
 
 _FLOOR = 1e-4  # growth may cross a constraint when it has no other way, so that it always finishes
@@ -45,43 +46,44 @@ def _shortfalls(problem: Problem, forest: Forest, rng: np.random.Generator) -> n
     return np.sort(np.concatenate(wanted)).astype(np.int32)
 
 
-def lenient_mover(problem: Problem, template: Forest) -> LineageMover:
-    """A mover for forests that are not yet feasible."""
+def lenient_forester(lineages: Lineages) -> Forester:
+    """For forests that are not yet feasible."""
+    problem = lineages.target.problem
     factors = likelihood_factors(problem, problem.weights, None, _FLOOR)
-    template = guided(problem, template, problem.weights, factors, problem.typical_rule)
-    mover = LineageMover(problem, template, make_mixture(problem, _RATES, _MINOR_RATES))
-    mover.forest.now["lenient"] = 1
-    return mover
+    template = guided(problem, lineages.forest, problem.weights, factors, lineages.typical_rule)
+    forester = Forester(problem, template, make_mixture(problem, _RATES, _MINOR_RATES))
+    forester.forest.now["lenient"] = 1
+    return forester
 
 
 def mend(
-    problem: Problem, mover: LineageMover, rng: np.random.Generator, deadline: float
+    problem: Problem, forester: Forester, rng: np.random.Generator, deadline: float
 ) -> tuple[np.ndarray, int]:
     """Lower the forest's violation. Returns the best counts that it reached, and their violation."""
     counts = np.zeros(problem.layout.size, dtype=np.int32)
-    mover.store(counts)
-    best, stalled = mover.violation, 0
+    forester.store(counts)
+    best, stalled = forester.violation, 0
     while best > 0 and stalled < _PATIENCE and time.monotonic() < deadline:
         check_stop()
-        mover.insert(rng, _shortfalls(problem, mover.forest, rng), tries=20, as_roots=False)
-        if mover.violation:
+        forester.insert(rng, _shortfalls(problem, forester.forest, rng), tries=20, as_roots=False)
+        if forester.violation:
             # The longer the stall, the milder the penalty that shakes the forest loose before it settles.
-            n_sweeps = 1 + 100 // (mover.n_agents + 10) + stalled // 8
+            n_sweeps = 1 + 100 // (forester.n_agents + 10) + stalled // 8
             for penalty in _PENALTIES[-1 - stalled % len(_PENALTIES) :]:
                 check_stop()
-                if mover.violation and time.monotonic() < deadline:
-                    mover.sweep(rng, n_sweeps, penalty)
+                if forester.violation and time.monotonic() < deadline:
+                    forester.sweep(rng, n_sweeps, penalty)
         stalled += 1
-        if mover.violation < best:
-            best, stalled = mover.violation, 0
-            mover.store(counts)
+        if forester.violation < best:
+            best, stalled = forester.violation, 0
+            forester.store(counts)
     return counts, best
 
 
 def construct(
-    problem: Problem, template: Forest, crowding: float, rng: np.random.Generator, deadline: float
+    lineages: Lineages, crowding: float, rng: np.random.Generator, deadline: float
 ) -> tuple[np.ndarray, int]:
     """Counts that satisfy continuity, and their violation, which is 0 if they are feasible."""
-    mover = lenient_mover(problem, template)
-    mover.insert(rng, _draw_roots(problem, mover.forest, crowding, rng), tries=3, as_roots=True)
-    return mend(problem, mover, rng, deadline)
+    problem, forester = lineages.target.problem, lenient_forester(lineages)
+    forester.insert(rng, _draw_roots(problem, forester.forest, crowding, rng), tries=3, as_roots=True)
+    return mend(problem, forester, rng, deadline)

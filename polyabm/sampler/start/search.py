@@ -7,9 +7,8 @@ import numpy as np
 
 from abm_models.support.errors import InputError, listing
 from abm_models.support.interrupts import check_stop
-from polyabm.polyhedron.flips import FlipSpace
-from polyabm.sampler.compiler import Compiled
-from polyabm.sampler.moves.lineages.arrays import Forest
+from polyabm.sampler.moves.flips import Flips
+from polyabm.sampler.moves.lineages.move import Lineages
 from polyabm.sampler.start.annealing import anneal
 from polyabm.sampler.start.errors import ImpossibleObservations, StartTimeout
 from polyabm.sampler.start.insertion import construct
@@ -91,12 +90,13 @@ def explain_conflict(problem: Problem, seconds: float) -> NoReturn:
 
 
 def find_start(
-    compiled: Compiled, forest: Forest, space: FlipSpace, chain: int, rng: np.random.Generator, seconds: float
+    lineages: Lineages, flips: Flips, chain: int, rng: np.random.Generator, seconds: float
 ) -> np.ndarray:
-    """Feasible counts for one chain."""
-    problem, deadline = compiled.problem, time.monotonic() + seconds
-    counts, violation = construct(problem, forest, _CROWDING[chain % len(_CROWDING)], rng, deadline)
+    """Feasible counts for one chain. The flips' basis is built only if insertion stalls."""
+    problem, deadline = lineages.target.problem, time.monotonic() + seconds
+    counts, violation = construct(lineages, _CROWDING[chain % len(_CROWDING)], rng, deadline)
     if violation:
+        compiled, space = flips.laid_out
         point, violation = anneal(space, compiled.point(counts), rng, deadline)
         counts = point[: problem.layout.size].copy()
     if not violation:

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from polyabm.sampler.compiler import continuity, quotas
-from polyabm.sampler.compiler.interactions import readings_over_time
+from polyabm.sampler.compiler import continuity, quotas, readings_over_time
 from polyabm.sampler.target import Problem
 from polyabm.sampler.target.tallies import NO_TABLE
 

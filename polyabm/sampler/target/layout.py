@@ -1,4 +1,7 @@
-"""The vector of counts that stands for a trajectory."""
+"""A trajectory's two forms: sparse rows, and one dense vector of counts.
+
+The rows (time, state, action, count) are sorted, and have no count of 0. At the last time the action is -1.
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from abm_models import Model, Observations, Trajectory
-from abm_models.language.structure import structure_of
+from abm_models.language.structure import Structure, structure_of
+
+NO_ACTION = -1
 
 
 @dataclass(frozen=True)
@@ -63,14 +68,29 @@ class Layout:
             events.reshape(self.steps, *shape, self.n_actions),
         )
 
-    def counts(self, trajectory: Trajectory) -> np.ndarray:
-        """The vector that stands for a trajectory."""
-        counts = np.zeros(self.size, dtype=np.int32)
+    def rows_at(self, positions: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """A row for each position of an event, or of a cell at the last time."""
+        action = np.where(positions < self.n_cells, NO_ACTION, (positions - self.n_cells) % self.n_actions)
+        return np.stack(
+            [*np.divmod(self.cell_of(positions), self.n_states), action, counts], axis=1, dtype=np.int32
+        )
+
+    def rows(self, counts: np.ndarray) -> np.ndarray:
+        """The rows that a vector stands for."""
+        positions = self.n_acting + np.flatnonzero(counts[self.n_acting : self.first_root])
+        positions = np.roll(positions, -np.searchsorted(positions, self.n_cells))
+        return self.rows_at(positions, counts[positions])
+
+    def counts(self, rows: np.ndarray, structure: Structure) -> np.ndarray:
+        """The vector that some rows stand for. The agents that no event accounts for are roots."""
+        counts, (time, state, action, count) = np.zeros(self.size, dtype=np.int32), rows.T
         occupancy, events, roots = self.split(counts)
-        occupancy[:] = roots[:] = trajectory.occupancy.reshape(occupancy.shape)
-        events[:] = trajectory.actions.reshape(events.shape)
-        outcomes = structure_of(trajectory.model).outcomes
-        roots[1:] -= events.reshape(self.steps, outcomes.shape[0]) @ outcomes
+        np.add.at(occupancy, (time, state), count)
+        roots[:] = occupancy
+        time, state, action, count = rows[action != NO_ACTION].T
+        events[time, state, action] = count
+        event, slot = np.nonzero((children := structure.children[state, action]) >= 0)
+        np.subtract.at(roots, (time[event] + 1, children[event, slot]), count[event])
         return counts
 
     def counted(self, observations: Observations) -> sparse.csr_array:

@@ -1,4 +1,4 @@
-"""The posterior over trajectories (Tang and Malleson 2022, equation 12), as arrays for the kernels.
+"""The target as dense tables (Tang and Malleson 2022, equation 12), for the moves that read arrays.
 
 Where the model and the observations put no bound on a count, the sampler sets a cap of its own, several
 times anything that pilot runs or the observations suggest. `Problem.at_cap` tells if one is reached.
@@ -17,7 +17,7 @@ from abm_models.language.tables import RuleTable, tabulate
 from abm_models.support.limits import check_limit
 from polyabm.sampler.target import bounds
 from polyabm.sampler.target.layout import Layout
-from polyabm.sampler.target.pilot import run_pilot
+from polyabm.sampler.target.pilot import Pilot, run_pilot
 from polyabm.sampler.target.sources import Sources, gather_sources, sources_by_time
 from polyabm.sampler.target.tallies import Tallies, gather_tallies, implied_counts, supports
 
@@ -37,7 +37,7 @@ class Weights:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Everything about one posterior. Vectors of bounds follow `layout`."""
+    """What such moves must share if they are to have one target. Vectors of bounds follow `layout`."""
 
     model: Model
     observations: Observations
@@ -55,8 +55,7 @@ class Problem:
     upper: np.ndarray
     capped: np.ndarray  # (cells,): whether the upper bound on the occupancy is the sampler's own
     weights: Weights
-    typical_rule: np.ndarray  # (S, A)
-    typical_log_rule: np.ndarray  # (S, A)
+    pilot: Pilot
 
     @property
     def structure(self) -> Structure:
@@ -195,5 +194,5 @@ def build_problem(
         np.minimum(upper, cap).astype(np.int32),
         upper[: layout.n_cells] > cap,
         Weights(table.probabilities, sources.odds, tallies.table(parameters)),
-        *pilot.typical_rule(table),
+        pilot,
     )

@@ -2,28 +2,28 @@
 
 import dataclasses
 import json
+import shutil
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
 
-import networkx as nx
 import numpy as np
 import pytest
-from scipy import sparse, stats
+from scipy import stats
 
 import pf
 import polyabm
-from abm_models import SIR, SIS, InputError, LimitError, ModelError, Network, Observation, PredatorPrey
+from abm_models import SIR, SIS, InputError, LimitError, ModelError, Observation, PredatorPrey
+from abm_models.runtime import runner
 from abm_models.runtime.convergence import measure
-from pf.mcmc import running, samplers
-from pf.mcmc.fingerprints import digest
+from pf.mcmc import samplers
 from tests.pf.exact import Exact, reports, sparse_network, tiny
 from tests.pf.filters.test_filter import COVARIANCE, OF_DATA, SEEN, WALK, Walk
 
 COUNTS = [1, 2, None, 3, 1]
 PRIORS = {"beta_recovery[0]": stats.norm(0, 1.5), "rho": stats.beta(3, 2)}
-FIXTURE = Path(__file__).parents[2] / "fixtures" / "fit_checkpoint_v1.npz"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
 def errors(draws, truth):
@@ -113,10 +113,10 @@ def test_a_simulators_posterior_and_forecast_against_the_gaussian_closed_form():
     assert polyabm.as_posterior(draws).converged
 
 
-def short_fit(sampler=pf.pmmh, **options):
+def short_fit(sampler=pf.pmmh, priors=PRIORS, **options):
     model = tiny(SIR, 4, sparse_network(4))
     options = {"chains": 2, "draws": 12, "warmup": 50, "seed": 3, "jobs": 1} | options
-    return sampler(model, reports(model, options.pop("counts", COUNTS), detection="rho"), PRIORS, **options)
+    return sampler(model, reports(model, options.pop("counts", COUNTS), detection="rho"), priors, **options)
 
 
 def assert_same(one, other):
@@ -134,21 +134,7 @@ def interrupt_after(monkeypatch, kind, steps):
         return step(*arguments)
 
     monkeypatch.setattr(kind, "step", counted)
-    monkeypatch.setattr(running, "SEGMENT_SECONDS", 0)
-
-
-@pytest.mark.parametrize(("sampler", "kind"), [(pf.pmmh, samplers.Marginal), (pf.gibbs, samplers.Augmented)])
-def test_a_resumed_fit_equals_an_unbroken_one(sampler, kind, tmp_path, monkeypatch):
-    whole, path = short_fit(sampler, thin=2), tmp_path / "fit.npz"
-    for steps, kept in ((33, False), (90, True)):
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
-            interrupt_after(patch, kind, steps)
-            short_fit(sampler, thin=2, checkpoint=path)
-        assert (caught.value.draws is not None) == kept
-    partial = caught.value.draws
-    assert partial.interrupted and np.array_equal(partial.population, whole.population[:, :5])
-    short_fit(sampler, thin=2, checkpoint=path, draws=8)
-    assert_same(short_fit(sampler, thin=2, checkpoint=path, seed=None), whole)
+    monkeypatch.setattr(runner, "ROUND_SECONDS", 0)
 
 
 def test_threads_and_processes_give_the_serial_draws():
@@ -158,16 +144,41 @@ def test_threads_and_processes_give_the_serial_draws():
         assert_same(short_fit(executor=pool), serial)
 
 
-def test_checkpoints_are_checked_and_never_overwritten_when_wrong(tmp_path):
+@pytest.mark.parametrize("sampler", [pf.pmmh, pf.gibbs])
+def test_both_samplers_take_the_same_keywords(sampler):
+    options = {"method": "bootstrap", "n_particles": 200, "resampling": "stratified", "thin": 3}
+    draws = short_fit(sampler, states=False, until=pf.Converged(ess=40, r_hat=1.2), **options)
+    assert draws.population is None and draws.settings["warmup"] == 50
+    assert polyabm.as_posterior(draws).converged and draws.parameters["rho"].shape[1] > 12
+
+
+@pytest.mark.parametrize(("name", "kept"), [("warming", 0), ("uneven", 7)])
+def test_a_first_checkpoint_that_ctrl_c_left_goes_on(name, kept, tmp_path):
+    path = Path(shutil.copy(FIXTURES / f"fit_checkpoint_v1_{name}.npz", tmp_path))
+    stored = dict(np.load(path))
+    resumed = short_fit(thin=1, checkpoint=path, draws=1500)
+    for chain in range(2 * bool(kept)):
+        earlier = stored[f"rows{chain}.parameters"][:, 1]
+        assert len(earlier) >= kept and np.array_equal(
+            resumed.parameters["rho"][chain, : len(earlier)], earlier
+        )
+    assert errors(np.stack(list(resumed.parameters.values()), axis=2), by_quadrature(SIR)[0][:2]).max() < 4
+    assert "could not be checked" in " ".join(resumed.notes)
+
+
+@pytest.mark.parametrize(("version", "rows"), [(1, "rows0."), (2, "run/chains/0/trace/rows/")])
+def test_checkpoints_are_checked_and_never_overwritten_when_wrong(version, rows, tmp_path):
     path = tmp_path / "fit.npz"
-    path.write_bytes(saved := FIXTURE.read_bytes())
-    for change, message in (({"seed": 4}, "another seed"), ({"counts": [1, 1]}, "another data set")):
-        with pytest.raises(InputError, match=message):
-            short_fit(checkpoint=path, **change)
+    path.write_bytes(saved := (FIXTURES / f"fit_checkpoint_v{version}.npz").read_bytes())
+    for name, change in {"seed": 4, "chains": 3, "counts": [1, 1]}.items():
+        with pytest.raises(InputError, match="different .*" + name.replace("counts", "observations")):
+            short_fit(checkpoint=path, **{name: change})
+    with pytest.raises(InputError, match="different priors"):
+        short_fit(checkpoint=path, priors=PRIORS | {"rho": stats.beta(3, 3)})
     assert path.read_bytes() == saved
     stored = dict(np.load(path))
     resumed = short_fit(checkpoint=path, draws=15)
-    assert np.array_equal(resumed.parameters["rho"][0, :12], stored["rows0.parameters"][:, 1])
+    assert np.array_equal(resumed.parameters["rho"][0, :12], stored[rows + "parameters"][:, 1])
     np.savez(path, header=json.dumps(json.loads(str(stored["header"])) | {"format_version": 99}))
     with pytest.raises(InputError, match="newer"):
         short_fit(checkpoint=path)
@@ -211,31 +222,6 @@ def test_reproduction_numbers_use_the_values_that_a_fit_was_given():
     assert (
         numbers["median"] > pf.reproduction_numbers(model, dataclasses.replace(draws, fixed={}))["median"]
     ).all()
-
-
-class Plain:
-    """No dataclass, and it refers to itself."""
-
-    def __init__(self, rate):
-        self.rate, self.itself = rate, self
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda other: tiny(SIS, 3, nx.path_graph(3, nx.DiGraph if other else nx.Graph)),
-        lambda other: nx.Graph([(0, 1, {"weight": 1 + other})]),
-        lambda other: Network(nx.cycle_graph(4) if other else nx.path_graph(4)),
-        lambda other: sparse.eye_array(3, k=other),
-        lambda other: {"a", "b", other},
-        np.bool_,
-        Plain,
-        dataclasses.make_dataclass("Dispersal", ["dist"]),
-        lambda other: stats.rv_histogram(([1, 1 + other], [0, 1, 2]))(),
-    ],
-)
-def test_a_checkpoint_tells_apart_what_a_model_or_prior_may_hold(make):
-    assert digest(make(0)) == digest(make(0)) != digest(make(1))
 
 
 def test_mistakes_are_named():

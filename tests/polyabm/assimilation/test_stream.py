@@ -18,6 +18,7 @@ from tests.polyabm.sampler.problems import Ring
 SCHEMES = ("poisson", "fixed-lag", "resample-move")
 SMALL = {"window": 1, "lag": 1, "chains": 2, "draws": 12, "particles": 12, "thin": 1, "warmup": 2, "seed": 1}
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "assimilation_v1.npz"
+SECOND = FIXTURE.with_name("assimilation_v2.npz")
 MODEL = Ring(arriving=0.4)
 EARLY = [
     Observation(1, 1, site=0, detection=0.6),
@@ -32,7 +33,7 @@ LATE = [Observation(4, 1, site=1, noise="poisson", background=0.3), Observation(
 def assert_same(first, second):
     for node in ("posterior", "occupancy", "observed_data"):
         assert first.data[node].to_dataset().equals(second.data[node].to_dataset())
-    assert repr(first) == repr(second)
+    assert repr(first.verdict) == repr(second.verdict)
 
 
 class Pickling(Executor):
@@ -155,7 +156,9 @@ def test_unseen_drops_only_times_that_are_repeated_exactly():
         (lambda: Assimilation(Ring()).update([Observation(2, 0, action="die")], 2), "needs time 3"),
         (lambda: Assimilation.load("nowhere.npz", Ring()), "cannot read nowhere.npz"),
         (lambda: Assimilation.load(FIXTURE, Ring(arriving=0.4, death=0.3)), "death is 0.3, not 0.2"),
-        (lambda: Assimilation.load(FIXTURE, Ring(arriving=0.4, family="Fixed")), "another model"),
+        (lambda: Assimilation.load(SECOND, Ring(arriving=0.4, family="Fixed")), "another model"),
+        (lambda: Assimilation(Ring(), particles=9, n_particles=8), "give just one"),
+        (lambda: Assimilation(Ring(), scheme="fixed-lag", until=polyabm.Converged()), "raise n_particles"),
     ],
 )
 def test_bad_input_is_named(call, message):
@@ -163,12 +166,29 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-def test_the_first_format_still_resumes():
-    stream = Assimilation.load(FIXTURE, MODEL, jobs=1)
+@pytest.mark.parametrize("fixture", [FIXTURE, SECOND])
+def test_every_format_still_resumes(fixture):
+    stream = Assimilation.load(fixture, MODEL, jobs=1)
     assert (stream.time, stream.settings["scheme"]) == (3, "resample-move")
     assert len(stream.unseen(EARLY)) == 0
     assert stream.posterior.data["posterior/final_occupancy"].shape == (2, 12, 3)
     assert stream.update(LATE[:1]).data["observed_data"]["time"].to_numpy().tolist() == [2, 3, 3, 3, 4]
+    assert fixture == SECOND or "could not be checked for changes: model" in repr(stream.posterior.verdict)
+
+
+def test_until_holds_for_every_window_and_is_saved(tmp_path):
+    stream = Assimilation(MODEL, jobs=1, until=polyabm.Converged(ess=100, r_hat=1.05), **SMALL)
+    stream.update(EARLY[:1])
+    resumed = Assimilation.load(stream.save(tmp_path / "s.npz"), MODEL)
+    assert stream.posterior.converged and resumed.update([], 2).converged
+    assert Assimilation(MODEL, **resumed.settings).settings == stream.settings
+
+
+def test_the_checkpoint_of_another_update_is_refused(tmp_path):
+    Assimilation(MODEL, **SMALL).update(EARLY[:1], checkpoint=(path := tmp_path / "s.npz"))
+    for name, (options, seen) in {"seed": ({"seed": 2}, EARLY[:1]), "observations": ({}, EARLY[:2])}.items():
+        with pytest.raises(InputError, match=f"different {name}"):
+            Assimilation(MODEL, **SMALL | options).update(seen, checkpoint=path)
 
 
 def test_damaged_and_newer_files_are_refused(tmp_path):
@@ -176,9 +196,9 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
     path.write_bytes(FIXTURE.read_bytes()[:3000])
     with pytest.raises(InputError, match="truncated"):
         Assimilation.load(path, MODEL)
-    header = json.dumps({"format": "polyabm assimilation", "format_version": 2}).encode()
+    header = json.dumps({"format": "polyabm assimilation", "format_version": 3}).encode()
     np.savez(path, header=np.frombuffer(header, np.uint8))
-    with pytest.raises(InputError, match="format version 2, newer"):
+    with pytest.raises(InputError, match="format version 3, newer"):
         Assimilation.load(path, MODEL)
 
 

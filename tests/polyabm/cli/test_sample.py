@@ -10,7 +10,7 @@ import scipy.stats
 
 import polyabm
 from abm_models import PredatorPrey, read_observations
-from polyabm.sampler.run import Driver
+from abm_models.runtime.runner import Runner
 
 MODEL = PredatorPrey(size=4, start_density=0.2)
 
@@ -109,17 +109,19 @@ def test_the_demo_and_the_report_of_its_files(cli):
 
 
 def test_ctrl_c_keeps_the_draws_and_the_run_goes_on_from_its_checkpoint(cli, monkeypatch):
-    draw = Driver.draw
+    keep = Runner._keep
 
-    def draw_until_ctrl_c(self, run):
-        yield next(draw(self, run))
-        signal.raise_signal(signal.SIGINT)
+    def keep_until_ctrl_c(self, run):
+        keep(self, run)
+        if not run.warming:
+            signal.raise_signal(signal.SIGINT)
+        return run
 
     line = "sample m.toml o.csv --chains 2 --warmup 20 --seed 3"
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C
     try:
         with monkeypatch.context() as patch:
-            patch.setattr(Driver, "draw", draw_until_ctrl_c)
+            patch.setattr(Runner, "_keep", keep_until_ctrl_c)
             message = cli(f"{line} --draws 20 --out p.nc --checkpoint c", 130).err
     finally:
         signal.signal(signal.SIGINT, handler)

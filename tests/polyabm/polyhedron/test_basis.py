@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from polyabm.polyhedron import NO_TABLE, Inconsistent, Polyhedron, Scores, find_basis
-from tests.polyabm.sampler.access import engine_of, exact_counts
+from tests.polyabm.sampler.access import exact_counts, sampler_of
 from tests.polyabm.sampler.problems import each_case
 
 
@@ -96,9 +96,9 @@ def test_a_variable_whose_bounds_meet_is_held():
 
 @each_case("predator-prey", "exact totals", "contagion", "twins", "arrivals")
 def test_every_trajectory_lies_on_its_problems_lattice(case):
-    engine = engine_of(case, local=False)
-    basis = engine.space.basis
+    sampler = sampler_of(case, ("flips",))
+    basis = sampler.flips.laid_out[1].basis
     columns = basis.columns.toarray()
     for counts in exact_counts(case, 20, np.random.default_rng(0)):
-        offset = engine.compiled.point(counts) - basis.origin
+        offset = sampler.flips.laid_out[0].point(counts) - basis.origin
         assert np.array_equal(columns @ np.rint(np.linalg.lstsq(columns, offset)[0]), offset)

@@ -5,29 +5,30 @@ from functools import cache
 import numpy as np
 
 from abm_models import Observations
+from abm_models.runtime.kernel import Plan
 from polyabm.polyhedron.flips import FlipChain
-from polyabm.sampler.engine import build_engine
-from polyabm.sampler.moves.lineages.mover import LineageMover, make_mixture
+from polyabm.sampler.kernel import Sampler
+from polyabm.sampler.moves.lineages.mover import Forester, make_mixture
 from polyabm.sampler.moves.lineages.sweep import MOVES
-from polyabm.sampler.run import chain_state
-from polyabm.sampler.warmup import first_tuning
+from polyabm.sampler.moves.protocol import Conditions
+from polyabm.sampler.target import Target
 
-__all__ = ["MOVES", "engine_for", "engine_of", "exact_counts", "flips_of", "mover_of"]
-
-
-def engine_for(case, **options):
-    observations = Observations(case.model, case.observations)
-    return build_engine(case.model, observations, case.steps, fermionic=case.fermionic, **options)
+__all__ = ["MOVES", "exact_counts", "flips_of", "forester_of", "sampler_for", "sampler_of"]
 
 
-@cache
-def engine_of(case, local=True):
-    return engine_for(case, local=local)
+def sampler_for(case, moves=()):
+    target = Target(
+        case.model, Observations(case.model, case.observations), case.steps, fermionic=case.fermionic
+    )
+    return Sampler(target, Plan(2, 10), moves)
+
+
+sampler_of = cache(sampler_for)
 
 
 def with_roots(case, vectors):
     """The sampler's vectors of counts for the enumeration's: they go on with the roots."""
-    exact, outcomes = case.exact, engine_of(case).problem.structure.outcomes
+    exact, outcomes = case.exact, sampler_of(case).target.structure.outcomes
     occupancy, actions = exact.split(vectors)
     roots = occupancy.copy()
     roots[:, 1:] -= actions.reshape(len(vectors), exact.steps, outcomes.shape[0]) @ outcomes.toarray()
@@ -39,14 +40,14 @@ def exact_counts(case, n, rng):
     return with_roots(case, case.exact.draw(n, rng))
 
 
-def mover_of(case, moves=MOVES):
+def forester_of(case, moves=MOVES):
     """A forest that offers only these moves, to every agent, with the guides that warm-up begins with."""
-    engine, rng = engine_of(case), np.random.default_rng(0)
-    states = [chain_state(engine, counts, rng) for counts in exact_counts(case, 4, rng)]
-    forest = engine.guided_forest(first_tuning(engine, states, None)[0])
-    mixture = make_mixture(engine.problem, dict.fromkeys(moves, 1.0), dict.fromkeys(moves, 0.5))
-    return LineageMover(engine.problem, forest, mixture)
+    lineages, target = sampler_of(case).lineages, sampler_of(case).target
+    settings = lineages.first_settings(exact_counts(case, 4, np.random.default_rng(0)).mean(axis=0))
+    forest = lineages.prepare(settings, Conditions(target.first_free)).args[1]
+    mixture = make_mixture(target.problem, dict.fromkeys(moves, 1.0), dict.fromkeys(moves, 0.5))
+    return Forester(target.problem, forest, mixture)
 
 
-def flips_of(case, block_size=10**6, longest_excursion=3000, penalty=2.0, local=True):
-    return FlipChain(engine_of(case, local).space, block_size, longest_excursion, penalty)
+def flips_of(case, block_size=10**6, longest_excursion=3000, penalty=2.0):
+    return FlipChain(sampler_of(case).flips.laid_out[1], block_size, longest_excursion, penalty)

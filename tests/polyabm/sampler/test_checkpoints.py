@@ -1,7 +1,4 @@
-"""Nothing is lost: a run that is interrupted or killed resumes, draw for draw.
-
-`python -m tests.polyabm.sampler.test_checkpoints` writes the fixture of the present format.
-"""
+"""Nothing is lost: a killed run resumes, and so does every checkpoint that a release wrote."""
 
 import json
 import shutil
@@ -16,60 +13,21 @@ import pytest
 from scipy import stats
 
 from abm_models import InputError, Observation
-from polyabm import Interrupted
-from polyabm.sampler import checkpoint, run, session
+from abm_models.runtime import runner
+from abm_models.runtime.checkpoint import FORMAT
+from tests.polyabm.sampler.enumeration import assert_matches
 from tests.polyabm.sampler.problems import CASES
 from tests.polyabm.sampler.test_runs import same_draws
 
 CASE, OPTIONS = CASES["twins"], {"draws": 30, "warmup": 30, "thin": 2, "keep_trajectories": True}
 ROOT = Path(__file__).resolve().parents[3]
-FIXTURE = ROOT / "tests" / "fixtures" / f"sampler_checkpoint_v{checkpoint.FORMAT_VERSION}.npz"
+FIXTURES = ROOT / "tests" / "fixtures"
+FIRST, SECOND = "sampler_checkpoint_v1.npz", "sampler_checkpoint_v2.npz"
+PRIORS = {"death": stats.uniform(0, 0.3)}
 
 
 def sample(**options):
     return CASE.sample(**OPTIONS | options)
-
-
-def interrupt_segment(monkeypatch, number, warming):
-    """Press Ctrl-C as the segment of this number begins, in warm-up or after it."""
-    real, seen = run.run_segment, []
-
-    def run_segment(*arguments, **keywords):
-        seen.append(bool(arguments[4]) == warming)
-        if sum(seen) == number:
-            raise KeyboardInterrupt
-        return real(*arguments, **keywords)
-
-    monkeypatch.setattr(run, "run_segment", run_segment)
-    monkeypatch.setattr(run, "_ROUND_SECONDS", 1e-9)
-
-
-@pytest.mark.parametrize("warming", [True, False], ids=["in warm-up", "in sampling"])
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"warmup": None, "thin": None},
-        {"moves": "flips", "thin": 50},
-        {"priors": {"death": stats.uniform(0, 0.3)}},
-    ],
-    ids=["automatic", "flips", "priors"],
-)
-def test_ctrl_c_keeps_the_draws_and_the_run_resumes(tmp_path, monkeypatch, options, warming):
-    path, unbroken = tmp_path / "run.npz", sample(**options)
-    with monkeypatch.context() as patch, pytest.raises(Interrupted) as caught:
-        interrupt_segment(patch, 6, warming)
-        sample(**options, checkpoint=path)
-    if warming:
-        assert caught.value.posterior is None
-    else:
-        partial = caught.value.posterior.data["posterior"]
-        assert caught.value.posterior.interrupted
-        assert 0 < partial.sizes["draw"] < 30
-        assert partial.to_dataset().equals(unbroken.data["posterior"].to_dataset().sel(draw=partial["draw"]))
-    resumed = sample(**options, checkpoint=path, jobs=2)
-    assert same_draws(resumed, unbroken)
-    assert resumed.data["trajectories"].equals(unbroken.data["trajectories"])
-    assert not resumed.interrupted
 
 
 def test_a_finished_run_can_be_made_longer(tmp_path):
@@ -79,16 +37,16 @@ def test_a_finished_run_can_be_made_longer(tmp_path):
 
 def die(path, where):
     """In a child process: save after every round, and be killed a few rounds into sampling."""
-    session._CHECKPOINT_SECONDS, run._ROUND_SECONDS = 0, 1e-9
+    runner.CHECKPOINT_SECONDS, runner.ROUND_SECONDS = 0, 1e-9
     save, count = np.savez_compressed, iter(range(99))
 
     def savez(file, **arrays):
         save(file, **arrays)
-        if "draws/0/at_cap" in arrays and next(count) == 2:
+        if "run/chains/0/trace/rows/trajectory" in arrays and next(count) == 2:
             if where == "saving":
                 file.truncate(file.tell() // 2)
                 signal.raise_signal(signal.SIGKILL)
-            run.run_segment = lambda *arguments: signal.raise_signal(signal.SIGKILL)
+            runner._advance = lambda *arguments: signal.raise_signal(signal.SIGKILL)
 
     np.savez_compressed = savez
     sample(checkpoint=path)
@@ -101,21 +59,44 @@ def test_a_killed_process_resumes_to_the_same_result(tmp_path, where):
     script = f"from tests.polyabm.sampler.test_checkpoints import die; die({str(path)!r}, {where!r})"
     assert subprocess.run([sys.executable, "-c", script], cwd=ROOT).returncode == -signal.SIGKILL
     with np.load(path) as saved:
-        assert 0 < len(saved["draws/0/at_cap"]) < 30
+        assert 0 < len(saved["run/chains/0/trace/rows/at_cap"]) < 30
     assert same_draws(sample(checkpoint=path), unbroken)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    return Path(shutil.copy(FIXTURE, tmp_path / "run.npz"))
+def copy_of(name, folder):
+    return Path(shutil.copy(FIXTURES / name, folder / "run.npz"))
 
 
-def test_the_fixture_of_this_format_resumes_with_its_draws_intact(saved):
-    with np.load(FIXTURE, allow_pickle=False) as archive:
-        kept = archive["draws/1/final_occupancy"]
-    final = sample(checkpoint=saved).data["posterior/final_occupancy"].values
-    assert (len(kept), final.shape) == (10, (2, 30, 3))
-    assert np.array_equal(final[1, :10], kept)
+@pytest.fixture(params=[FIRST, SECOND])
+def saved(request, tmp_path):
+    return copy_of(request.param, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "prefix"),
+    [
+        (FIRST, {}, "draws/1/"),
+        ("sampler_checkpoint_v1_flips.npz", {"moves": "flips", "thin": 50}, "draws/1/"),
+        (SECOND, {}, "run/chains/1/trace/rows/"),
+    ],
+)
+def test_a_saved_checkpoint_resumes_with_its_draws_intact(name, options, prefix, tmp_path):
+    with np.load(FIXTURES / name, allow_pickle=False) as archive:
+        kept = {key: archive[prefix + key] for key in ("final_occupancy", "population")}
+    path = copy_of(name, tmp_path)
+    assert sample(**options, checkpoint=path, draws=10).data["posterior"].sizes["draw"] == 10
+    posterior = sample(**options, checkpoint=path, draws=1500)
+    for key, draws in kept.items():
+        assert np.array_equal(posterior.data["posterior"][key].values[1, :10], np.squeeze(draws))
+    assert_matches(CASE.exact, posterior)
+    occupancy = CASE.exact.split(CASE.exact.vectors(posterior))[0]
+    assert posterior.data["occupancy/mean"].values == pytest.approx(occupancy.mean(axis=(0, 1)))
+    assert "v1" not in name or "could not be checked for changes: the model" in repr(posterior.verdict)
+
+
+def test_a_first_checkpoint_from_the_middle_of_warm_up_goes_on(tmp_path):
+    posterior = sample(priors=PRIORS, checkpoint=copy_of("sampler_checkpoint_v1_warming.npz", tmp_path))
+    assert posterior.data.attrs["warmup"] == 30 and posterior.parameters["death"].std() > 0
 
 
 @pytest.mark.parametrize(
@@ -124,42 +105,75 @@ def test_the_fixture_of_this_format_resumes_with_its_draws_intact(saved):
         (CASE, {"seed": 2}, "seed"),
         (CASE, {"seed": np.random.SeedSequence(1).spawn(1)[0]}, "seed"),
         (CASE, {"chains": 3}, "chains"),
-        (CASE, {"priors": {"death": stats.uniform(0, 0.3)}}, "priors"),
-        (replace(CASE, model=replace(CASE.model, death=0.21)), {}, "model"),
-        (replace(CASE, model=replace(CASE.model, family="Bernoulli")), {}, "model"),
-        (replace(CASE, observations=[Observation(2, 2, site=0), CASE.observations[1]]), {}, "observations"),
+        (CASE, {"moves": "lineages"}, "moves"),
+        (CASE, {"priors": PRIORS}, "priors"),
+        (CASE, {"statistics": {"mine": {}}}, "statistics"),
+        (replace(CASE, model=replace(CASE.model, sites=4)), {}, "model"),
+        (replace(CASE, model=replace(CASE.model, density=0.0, arriving=0.4)), {}, "model"),
+        (replace(CASE, observations=[Observation(2, 3, site=1), CASE.observations[1]]), {}, "observations"),
     ],
 )
 def test_another_runs_checkpoint_is_refused_and_left_alone(saved, case, options, changed):
+    before = saved.read_bytes()
     with pytest.raises(InputError, match=f"a run with different .*{changed}"):
         case.sample(**OPTIONS | options, checkpoint=saved)
-    assert saved.read_bytes() == FIXTURE.read_bytes()
+    assert saved.read_bytes() == before
+
+
+def peak(trajectory):
+    return trajectory.occupancy.max()
+
+
+@pytest.mark.parametrize(
+    ("model", "statistics", "changed"),
+    [
+        ({"death": 0.2 + 1e-12}, {}, "model"),
+        ({"family": "Bernoulli"}, {}, "model"),
+        ({}, {"first": {"time": 0, "site": 1}}, "statistics"),
+        ({}, {"peak": lambda trajectory: trajectory.occupancy.min()}, "statistics"),
+    ],
+)
+def test_any_change_in_an_input_is_noticed(tmp_path, model, statistics, changed):
+    options = OPTIONS | {
+        "checkpoint": tmp_path / "run.npz",
+        "statistics": {"first": {"time": 0}, "peak": peak},
+    }
+    CASE.sample(**options)
+    options["statistics"] |= statistics
+    with pytest.raises(InputError, match=f"a run with different {changed};"):
+        replace(CASE, model=replace(CASE.model, **model)).sample(**options)
 
 
 @pytest.mark.parametrize("share", [0, 0.1, 0.99])
 def test_a_truncated_checkpoint_is_refused_and_left_alone(saved, share):
-    saved.write_bytes(start := FIXTURE.read_bytes()[: int(share * FIXTURE.stat().st_size)])
+    saved.write_bytes(start := saved.read_bytes()[: int(share * saved.stat().st_size)])
     with pytest.raises(InputError, match="truncated, or is no checkpoint"):
         sample(checkpoint=saved)
     assert saved.read_bytes() == start
 
 
-def rewrite(path, dropped=None, **changes):
+def rewrite(path, dropped=(), **changes):
     with np.load(path) as archive:
-        arrays = {name: archive[name] for name in archive.files if name != dropped}
+        arrays = {name: archive[name] for name in archive.files if name not in dropped}
     np.savez(path, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | changes)})
 
 
 def test_a_newer_checkpoint_is_refused(saved):
-    rewrite(saved, format_version=checkpoint.FORMAT_VERSION + 1)
+    rewrite(saved, format_version=FORMAT.version + 1)
     with pytest.raises(InputError, match="newer than this polyabm reads"):
         sample(checkpoint=saved)
 
 
 def test_a_checkpoint_that_lacks_a_part_is_refused(saved):
-    rewrite(saved, dropped="state/1/counts")
+    rewrite(saved, dropped=("state/1/counts", "run/chains/1/state/rows"))
     with pytest.raises(InputError, match="truncated, or is no checkpoint"):
         sample(checkpoint=saved)
+
+
+@pytest.mark.parametrize("name", ["fit_checkpoint_v1.npz", "fit_checkpoint_v2.npz", "assimilation_v2.npz"])
+def test_another_methods_file_is_refused(name, tmp_path):
+    with pytest.raises(InputError, match=r"no checkpoint of this method|different method"):
+        sample(checkpoint=copy_of(name, tmp_path))
 
 
 def test_an_unwritable_checkpoint_fails_before_the_run(saved):
@@ -167,6 +181,18 @@ def test_an_unwritable_checkpoint_fails_before_the_run(saved):
         replace(CASE, steps=10**9).sample(checkpoint=saved / "run.npz")
 
 
-if __name__ == "__main__":
-    FIXTURE.unlink(missing_ok=True)
-    sample(draws=10, checkpoint=FIXTURE)
+RESUME = """
+from numba.core import event
+from tests.polyabm.sampler.test_checkpoints import sample
+with event.install_recorder("numba:compile") as compiled:
+    sample(checkpoint={!r}, draws=40)
+assert not compiled.buffer, compiled.buffer[0][1].data["dispatcher"]
+"""
+
+
+def test_a_resumed_run_compiles_nothing(tmp_path):
+    sample(checkpoint=(path := tmp_path / "run.npz"))
+    run = subprocess.run(
+        [sys.executable, "-c", RESUME.format(str(path))], cwd=ROOT, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr

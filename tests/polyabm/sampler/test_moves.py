@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.polyabm.sampler.access import MOVES, engine_of, exact_counts, flips_of, mover_of
+from tests.polyabm.sampler.access import MOVES, exact_counts, flips_of, forester_of, sampler_of
 from tests.polyabm.sampler.enumeration import discrepancies
 from tests.polyabm.sampler.problems import CASES, each_case, truth
 
@@ -13,18 +13,22 @@ HARD += ["one root, two siblings", "two sites", "two sensors"]
 
 
 def after_sweeps(case, moves, n_chains=N_CHAINS, n_sweeps=N_SWEEPS):
-    rng, mover = np.random.default_rng(1), mover_of(case, moves)
+    rng, forester = np.random.default_rng(1), forester_of(case, moves)
     before = exact_counts(case, n_chains, rng)
     after = before.copy()
     for counts in after:
-        mover.load(counts, rng)
-        mover.sweep(rng, n_sweeps)
-        mover.store(counts)
+        forester.load(counts, rng)
+        forester.sweep(rng, n_sweeps)
+        forester.store(counts)
     return before[:, : case.exact.size], after[:, : case.exact.size]
 
 
 def after_flips(case, n_chains=N_CHAINS, **options):
-    rng, compiled, chain = np.random.default_rng(2), engine_of(case).compiled, flips_of(case, **options)
+    rng, compiled, chain = (
+        np.random.default_rng(2),
+        sampler_of(case).flips.laid_out[0],
+        flips_of(case, **options),
+    )
     before = exact_counts(case, n_chains, rng)
     after = before[:, : case.exact.size].copy()
     for counts, result in zip(before, after, strict=True):

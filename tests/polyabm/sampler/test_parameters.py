@@ -10,9 +10,9 @@ from scipy import stats
 import abm_models as abm
 from abm_models import InputError, ModelError, Observation
 from abm_models.runtime.convergence import measure
+from abm_models.runtime.proposals import reflect
 from abm_models.support.parameters import with_parameters
 from polyabm.sampler import parameters
-from polyabm.sampler.reflection import reflect
 from tests.polyabm.sampler.enumeration import Exact, discrepancies
 from tests.polyabm.sampler.problems import Case, Contagion, Ring
 

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 from abm_models import Observations, PredatorPrey
-from polyabm.sampler.engine import build_engine
 from polyabm.sampler.moves.lineages.patterns import shared_patterns
+from polyabm.sampler.target import Target
 from tests.polyabm.sampler.problems import CASES
 
 MODELS = {"grid": PredatorPrey(size=6)} | {type(case.model).__name__: case.model for case in CASES.values()}
 
 
 def problem_of(model):
-    return build_engine(model, Observations(model, []), 1).problem
+    return Target(model, Observations(model, []), 1).problem
 
 
 @pytest.mark.parametrize("name", MODELS)

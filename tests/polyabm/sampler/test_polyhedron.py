@@ -4,14 +4,20 @@ import numpy as np
 import pytest
 from scipy.special import gammaln
 
-from abm_models import Observations, PredatorPrey
+from abm_models import PredatorPrey
 from polyabm.polyhedron import NO_TABLE
 from polyabm.polyhedron.flips.density import assess
 from polyabm.polyhedron.flips.proposals import weigh_block
 from polyabm.sampler.compiler import compile_problem
-from polyabm.sampler.engine import build_engine
-from tests.polyabm.sampler.access import engine_of, exact_counts, flips_of, mover_of, with_roots
-from tests.polyabm.sampler.problems import each_case, log_joint
+from tests.polyabm.sampler.access import (
+    exact_counts,
+    flips_of,
+    forester_of,
+    sampler_for,
+    sampler_of,
+    with_roots,
+)
+from tests.polyabm.sampler.problems import Case, each_case, log_joint
 
 
 def log_density(polyhedron, x):
@@ -30,10 +36,10 @@ def log_density(polyhedron, x):
 @each_case()
 def test_the_density_is_the_posteriors_at_and_around_its_draws(case):
     """Neighbours, a few columns away, are mostly impossible, and must be so for both."""
-    rng, engine = np.random.default_rng(0), engine_of(case)
-    compiled, polyhedron = compile_problem(engine.problem, solve_totals=False)
-    size = engine.problem.layout.size
-    columns, differences, n_impossible = engine.space.basis.columns.toarray()[:size], [], 0
+    rng, sampler = np.random.default_rng(0), sampler_of(case)
+    compiled, polyhedron = compile_problem(sampler.target.problem, solve_totals=False)
+    size = sampler.target.problem.layout.size
+    columns, differences, n_impossible = sampler.flips.laid_out[1].basis.columns.toarray()[:size], [], 0
     for index, counts in enumerate(exact_counts(case, 32, rng)):
         for _ in range(index % 4):
             counts = counts + rng.choice([-1, 1, 1]) * columns[:, rng.integers(columns.shape[1])]
@@ -50,7 +56,7 @@ def test_the_density_is_the_posteriors_at_and_around_its_draws(case):
 def test_the_integer_points_are_exactly_the_possible_trajectories(case, solve_totals):
     from ortools.sat.python import cp_model
 
-    compiled, polyhedron = compile_problem(engine_of(case).problem, solve_totals)
+    compiled, polyhedron = compile_problem(sampler_of(case).target.problem, solve_totals)
     model, n, found = cp_model.CpModel(), polyhedron.n_variables, []
     lower, upper = polyhedron.lower.tolist(), polyhedron.upper.tolist()
     x = [model.new_int_var(*bounds, "") for bounds in zip(lower[:n], upper[:n], strict=True)]
@@ -75,12 +81,14 @@ def test_the_integer_points_are_exactly_the_possible_trajectories(case, solve_to
 @pytest.mark.parametrize("block_size", [12, 10**6])
 @each_case("predator-prey", "two sensors", "function with holes", "weights", "contagion")
 def test_the_flip_chains_running_sums_equal_fresh_ones(case, block_size):
-    rng, engine = np.random.default_rng(0), engine_of(case)
+    rng, sampler = np.random.default_rng(0), sampler_of(case)
     chain, fresh = flips_of(case, block_size, penalty=1.0), flips_of(case)
-    columns, n_infeasible = engine.space.basis.columns, 0
+    columns, n_infeasible = sampler.flips.laid_out[1].basis.columns, 0
     for counts in exact_counts(case, 20, rng):
         # Begin well outside, so that a repair stops while the chain is still infeasible.
-        chain.load(engine.compiled.point(counts) + columns @ (rng.random(columns.shape[1]) < 0.3), False)
+        chain.load(
+            sampler.flips.laid_out[0].point(counts) + columns @ (rng.random(columns.shape[1]) < 0.3), False
+        )
         chain.repair(rng, -1)
         arrays, violation = chain.arrays, chain.counter("violation")
         fresh.load(chain.point.copy(), feasible=False)
@@ -97,42 +105,52 @@ def test_the_flip_chains_running_sums_equal_fresh_ones(case, block_size):
 
 @each_case("predator-prey", "two sensors", "actions", "twins", "arrivals")
 def test_both_chains_weigh_a_trajectory_as_the_model_does(case):
-    rng, engine, flips, mover = np.random.default_rng(0), engine_of(case), flips_of(case), mover_of(case)
-    layout, by_flips, by_forest = engine.problem.layout, [], []
+    rng, sampler, flips, forester = (
+        np.random.default_rng(0),
+        sampler_of(case),
+        flips_of(case),
+        forester_of(case),
+    )
+    layout, by_flips, by_forest = sampler.target.problem.layout, [], []
     for counts in exact_counts(case, 20, rng):
-        flips.load(engine.compiled.point(counts))
+        flips.load(sampler.flips.laid_out[0].point(counts))
         assess(flips.arrays)
         by_flips.append(flips.arrays.now["log_p"][0] - log_joint(case, counts))
         # Loading takes the last forest apart and plants this one, edit by edit, so its sum runs on.
-        mover.load(counts, rng)
+        forester.load(counts, rng)
         orderings = gammaln(counts[: layout.n_acting] + 1).sum() - gammaln(counts[layout.n_cells :] + 1).sum()
-        by_forest.append(mover.forest.now["log_p"][0] + orderings - log_joint(case, counts))
-        assert mover.violation == flips.counter("violation") == 0
+        by_forest.append(forester.forest.now["log_p"][0] + orderings - log_joint(case, counts))
+        assert forester.violation == flips.counter("violation") == 0
     assert np.ptp(by_flips) < 1e-9
     assert np.ptp(by_forest) < 1e-9
 
 
 @each_case()
 def test_a_forests_running_counts_equal_those_of_a_fresh_one(case):
-    rng, mover, fresh = np.random.default_rng(0), mover_of(case), mover_of(case)
+    rng, forester, fresh = np.random.default_rng(0), forester_of(case), forester_of(case)
     counts = exact_counts(case, 1, rng)[0]
-    mover.load(counts, rng)
+    forester.load(counts, rng)
     for turn in range(8):
-        mover.sweep(rng, 5, **{"penalty": 0.7} if turn > 2 else {})  # a mild one lets it break constraints
-        mover.store(counts)
+        forester.sweep(rng, 5, **{"penalty": 0.7} if turn > 2 else {})  # a mild one lets it break constraints
+        forester.store(counts)
         fresh.load(counts, rng)
-        assert (mover.violation, mover.n_agents) == (fresh.violation, counts[: case.exact.n_cells].sum())
-        assert (mover.violation == 0) == np.isfinite(log_joint(case, counts))
-        assert np.array_equal(mover.forest.readings, fresh.forest.readings)
-        assert np.array_equal(mover.forest.tallies, fresh.forest.tallies)
-        assert np.array_equal(mover.forest.spots["row"], fresh.forest.spots["row"])
+        assert (forester.violation, forester.n_agents) == (
+            fresh.violation,
+            counts[: case.exact.n_cells].sum(),
+        )
+        assert (forester.violation == 0) == np.isfinite(log_joint(case, counts))
+        assert np.array_equal(forester.forest.readings, fresh.forest.readings)
+        assert np.array_equal(forester.forest.tallies, fresh.forest.tallies)
+        assert np.array_equal(forester.forest.spots["row"], fresh.forest.spots["row"])
 
 
 def test_one_flip_can_extend_a_line_by_any_action():
     """A basis that cannot do this is still correct, but flips mix some thirty times more slowly."""
-    engine = build_engine(PredatorPrey(size=4), Observations(PredatorPrey(size=4), []), 3, local=False)
-    free = np.zeros(engine.space.basis.columns.shape[0], dtype=bool)
-    free[engine.space.basis.own] = True
-    occupancy, events, _ = engine.problem.layout.split(free)
+    sampler = sampler_for(Case(PredatorPrey(size=4), [], 3), ["flips"])
+    free = np.zeros(sampler.flips.laid_out[1].basis.columns.shape[0], dtype=bool)
+    free[sampler.flips.laid_out[1].basis.own] = True
+    occupancy, events, _ = sampler.target.problem.layout.split(free)
     assert not occupancy.any()
-    assert events.any(axis=(0, 1)).tolist() == [name != "die" for name in engine.problem.structure.actions]
+    assert events.any(axis=(0, 1)).tolist() == [
+        name != "die" for name in sampler.target.problem.structure.actions
+    ]

@@ -4,12 +4,10 @@ import json
 import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import abm_models as abm
 from abm_models import CatMouse, InputError, LimitError, Observation, PredatorPrey, read_observations
@@ -23,16 +21,6 @@ QUICK = {"draws": 40, "warmup": 20, "thin": 3}
 
 def same_draws(first, second):
     return all(first.data[node].equals(second.data[node]) for node in ("posterior", "occupancy"))
-
-
-@pytest.mark.parametrize("moves", ["auto", "flips"])
-def test_the_same_seed_gives_the_same_draws_however_the_chains_are_run(moves):
-    case, options = CASES["twins"], {**QUICK, "moves": moves, "priors": {"death": stats.uniform(0, 0.3)}}
-    serial = case.sample(**options)
-    assert same_draws(serial, case.sample(**options, jobs=2))
-    with ThreadPoolExecutor(3) as executor:
-        assert same_draws(serial, case.sample(**options, executor=executor))
-    assert not same_draws(serial, case.sample(**options, seed=2))
 
 
 def test_sampling_goes_on_until_the_targets_are_met():
@@ -58,13 +46,13 @@ def test_the_default_chain_crosses_between_modes_that_only_earlier_times_show(ca
 
 
 def test_chains_that_differ_only_at_earlier_times_are_not_called_converged(monkeypatch):
-    monkeypatch.setattr("polyabm.sampler.segment.Chain.advance", lambda *arguments: None)
+    monkeypatch.setattr("polyabm.sampler.mixture.Mixture.advance", lambda *arguments: None)
     posterior = Case(Contagion(), ONE_THEN_ALL, 2).sample(chains=8, draws=20, warmup=0)
     assert not posterior.converged
     assert "path_probe" in repr(posterior.verdict)
 
 
-@pytest.mark.parametrize("moves", ["auto", "flips"])
+@pytest.mark.parametrize("moves", ["auto", "flips", "lineages"])
 def test_what_the_observations_fix_is_reported_as_fixed(moves):
     observations = [Observation(1, 3), Observation(1, 1, site=[0, 1]), Observation(2, 1, site=0)]
     statistics = {
@@ -136,6 +124,8 @@ def test_a_larger_cap_scale_uncovers_the_whole_posterior():
         ({"chains": 0}, "chains must be a whole number"),
         ({"draws": 2.5}, "draws must be a whole number"),
         ({"moves": "flip"}, "did you mean 'flips'"),
+        ({"moves": ["flips", "auto"]}, "moves cannot be 'auto'"),
+        ({"moves": []}, "a name or a list of names"),
         ({"until": 400}, "until must be a polyabm.Converged"),
         ({"until": Converged(), "chains": 1}, "one chain can never show convergence"),
         ({"start_seconds": 0}, "start_seconds must be a positive number"),

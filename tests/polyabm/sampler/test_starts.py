@@ -10,7 +10,7 @@ from abm_models import CatMouse, Fixed, InputError, Observation, Observations, P
 from polyabm import ImpossibleObservations, StartTimeout
 from polyabm.sampler.start import search
 from polyabm.sampler.start.annealing import anneal
-from tests.polyabm.sampler.access import engine_for, engine_of
+from tests.polyabm.sampler.access import sampler_for, sampler_of
 from tests.polyabm.sampler.enumeration import Exact
 from tests.polyabm.sampler.problems import (
     CASES,
@@ -25,13 +25,13 @@ from tests.polyabm.sampler.problems import (
 )
 
 
-def nobody(engine):
-    return np.zeros(engine.problem.layout.size, dtype=np.int32)
+def nobody(sampler):
+    return np.zeros(sampler.target.problem.layout.size, dtype=np.int32)
 
 
-def start_of(engine, chain=0, seconds=60):
+def start_of(sampler, chain=0, seconds=60):
     rng = np.random.default_rng(chain)
-    return search.find_start(engine.compiled, engine.forest, engine.space, chain, rng, seconds)
+    return search.find_start(sampler.lineages, sampler.flips, chain, rng, seconds)
 
 
 def refuse(*arguments):
@@ -58,33 +58,41 @@ def paper32(shared_data):
 
 def test_insertion_alone_gives_the_papers_problem_dispersed_starts(paper32, monkeypatch):
     monkeypatch.setattr(search, "anneal", refuse)
-    engine = engine_for(Case(paper32.model, paper32, 16))
-    starts = [engine.problem.layout.trajectory(paper32.model, start_of(engine, chain)) for chain in range(2)]
+    sampler = sampler_for(Case(paper32.model, paper32, 16))
+    starts = [
+        sampler.target.problem.layout.trajectory(paper32.model, start_of(sampler, chain))
+        for chain in range(2)
+    ]
     assert [paper32.log_likelihood(start) for start in starts] == [0, 0]
     assert starts[1].occupancy[0].sum() > 1.3 * starts[0].occupancy[0].sum()
 
 
 @each_case()
 def test_annealed_flips_alone(case):
-    engine, rng = engine_of(case), np.random.default_rng(0)
-    point, violation = anneal(engine.space, engine.compiled.point(nobody(engine)), rng, time.monotonic() + 60)
+    sampler, rng = sampler_of(case), np.random.default_rng(0)
+    point, violation = anneal(
+        sampler.flips.laid_out[1],
+        sampler.flips.laid_out[0].point(nobody(sampler)),
+        rng,
+        time.monotonic() + 60,
+    )
     assert violation == 0
     assert np.isfinite(log_joint(case, point))
 
 
 @each_case()
 def test_the_solver_alone(case, solver_only):
-    assert np.isfinite(log_joint(case, start_of(engine_of(case))))
+    assert np.isfinite(log_joint(case, start_of(sampler_of(case))))
 
 
 def test_the_solver_mends_one_count_of_a_large_problem_and_leaves_the_rest(paper32, monkeypatch):
-    counts = start_of(engine_for(Case(paper32.model, paper32, 16)))
+    counts = start_of(sampler_for(Case(paper32.model, paper32, 16)))
     observations = Observations(paper32.model, [*paper32, Observation(8, 3, species="prey", x=11, y=20)])
-    engine = engine_for(Case(paper32.model, observations, 16))
+    sampler = sampler_for(Case(paper32.model, observations, 16))
     monkeypatch.setattr(search, "construct", lambda *arguments: (counts, 1))
     monkeypatch.setattr(search, "anneal", lambda space, point, *arguments: (point, 1))
-    mended = start_of(engine)
-    assert observations.log_likelihood(engine.problem.layout.trajectory(paper32.model, mended)) == 0
+    mended = start_of(sampler)
+    assert observations.log_likelihood(sampler.target.problem.layout.trajectory(paper32.model, mended)) == 0
     assert np.mean(mended[counts > 0] == counts[counts > 0]) > 0.7
 
 

@@ -83,7 +83,7 @@ class Forest(Bundle):
     siblings: Any  # guide (T × entries): the same, leaving out the entry's own child
 
 
-def _family(problem: Problem) -> dict[str, np.ndarray]:
+def _family(problem: Problem, typical_rule: np.ndarray) -> dict[str, np.ndarray]:
     children = problem.structure.children
     n_states, n_actions, _ = children.shape
     parent, action, slot = np.nonzero(children >= 0)
@@ -91,9 +91,9 @@ def _family(problem: Problem) -> dict[str, np.ndarray]:
     order = np.argsort(child, kind="stable")
     # Actions with the same children have the same signature: the sum of a random key for each child.
     keys = np.append(np.random.default_rng(0).integers(2**56, size=n_states), 0)
-    signature = np.where(problem.typical_rule > 0, keys[children].sum(axis=2), -1)
+    signature = np.where(typical_rule > 0, keys[children].sum(axis=2), -1)
     without = signature[parent] == (keys[children].sum(axis=2)[parent, action] - keys[child])[:, None]
-    reduced = np.where(without.any(axis=1), np.argmax(without * problem.typical_rule[parent], axis=1), -2)
+    reduced = np.where(without.any(axis=1), np.argmax(without * typical_rule[parent], axis=1), -2)
     twins = problem.structure.outcomes.copy().astype(float)
     twins.data = gammaln(twins.data + 1)
     return {
@@ -140,10 +140,14 @@ def source_order(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return order, pool[order]
 
 
-def empty_forest(problem: Problem) -> Forest:
+def empty_forest(problem: Problem, typical_rule: np.ndarray) -> Forest:
     """A forest with no agents, no room for any, and blank guides."""
     layout, table = problem.layout, problem.table
-    (pattern, patterns), family, observing = shared_patterns(problem), _family(problem), _observing(problem)
+    (pattern, patterns), family, observing = (
+        shared_patterns(problem),
+        _family(problem, typical_rule),
+        _observing(problem),
+    )
     order, pool = source_order(problem)
     cells, spots, sites = (np.zeros(layout.n_cells, part) for part in (CELL, SPOT, SITE))
     cells["time"], cells["state"] = np.divmod(np.arange(layout.n_cells), layout.n_states)
@@ -230,6 +234,17 @@ def with_effort(forest: Forest, effort: np.ndarray) -> Forest:
     sites = aligned_copy(forest.sites)
     sites["effort"] = effort.ravel()
     return replace(forest, sites=sites, even=int(effort.min() >= 1))
+
+
+def held_forest(forest: Forest) -> Forest:
+    """Guides under which no move adds or removes a root at time 0: neither it nor its reverse is proposed."""
+    alpha, sources = forest.alpha.copy(), forest.sources.copy()
+    alpha[: forest.n_states] = 0
+    held = sources["cell"] < forest.n_states
+    sources["chance"][held] = sources["worth"][held] = 0
+    running = np.cumsum(sources["chance"])
+    sources["cumulative"] = running - np.append(0, running)[forest.pools[sources["pool"]]]
+    return replace(forest, alpha=alpha, sources=sources)
 
 
 def working_copy(template: Forest) -> Forest:

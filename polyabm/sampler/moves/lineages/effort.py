@@ -7,7 +7,6 @@ occupancy differs much between batches of draws, for what it costs to visit. Any
 
 import numpy as np
 from scipy import sparse
-from scipy.ndimage import gaussian_filter1d
 
 from polyabm.sampler.target import Problem
 
@@ -16,7 +15,6 @@ _NEAR, _WIDE = 5, 8  # steps of smoothing: for the occupancy, and then for its v
 # at the 0.7th power of a place's difficulty. The root would suit totals best, but knots that no chain has yet
 # left look easier than they are.
 _MEMORY, _RATE = 0.83, 0.4
-_STAKE_TIMES = 3.0  # the width over which noisy stakes are smoothed
 _LEAST_SHARE = 0.6  # of the median effort
 _WIDEST_RANGE = 30.0
 _TOP = 0.99  # the share of agents whose effort is below 1
@@ -26,10 +24,10 @@ def _averaging(matrix: sparse.sparray) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags_array(1 / np.maximum(matrix.sum(axis=1), 1e-9)) @ matrix, dtype="f4")
 
 
-def _smoothed(problem: Problem, fields: np.ndarray, n_steps: int) -> np.ndarray:
+def _smoothed(problem: Problem, rule: np.ndarray, fields: np.ndarray, n_steps: int) -> np.ndarray:
     """Average (S, T + 1, ...) values with those of each cell's likely parents and children, repeatedly."""
     layout, links = problem.layout, problem.structure.outcomes.tocoo()
-    chances = problem.typical_rule.ravel()[links.row]
+    chances = rule.ravel()[links.row]
     step = sparse.csr_array(
         (chances, (links.row // layout.n_actions, links.col)), shape=2 * (layout.n_states,)
     )
@@ -51,37 +49,28 @@ def _with_the_sensing(problem: Problem, values: np.ndarray) -> np.ndarray:
     return values + _averaging(forms.T) @ (_averaging(watching) @ values)
 
 
-def population_stakes(populations: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """How much an error of one agent matters at each time and in each kind, with a median of 1.
-
-    It matters more to a population (chain, draw, T + 1, kind) that varies little, and to one with a small
-    effective share of its draws. So a knot in a small species is not drowned by the bursts of a large one.
-    """
-    known = np.isfinite(shares)
-    if not known.any():
-        return np.ones(shares.shape)
-    logs = -np.log((populations.var(axis=(0, 1)) + 1) * np.where(known, shares, 1))
-    logs = gaussian_filter1d(np.where(known, logs - np.median(logs[known]), 0), _STAKE_TIMES, axis=0)
-    return np.clip(np.exp(logs), 1 / _WIDEST_RANGE, _WIDEST_RANGE)
-
-
 def refocused(
-    problem: Problem, effort: np.ndarray, means: np.ndarray, stakes: np.ndarray, spent: np.ndarray
+    problem: Problem,
+    rule: np.ndarray,
+    effort: np.ndarray,
+    means: np.ndarray,
+    stakes: np.ndarray,
+    spent: np.ndarray,
 ) -> np.ndarray:
     """A new effort, from batches' mean occupancy and the work spent in each cell under the old one.
 
-    `means` is (batch, T + 1, S), and the other arrays are (T + 1, S).
+    `rule` is the typical one, (S, A); `means` is (batch, T + 1, S), and the other arrays are (T + 1, S).
     """
     density = means.mean(axis=0).T
-    variance = _smoothed(problem, means.T.astype(np.float32), _NEAR).var(axis=2)
+    variance = _smoothed(problem, rule, means.T.astype(np.float32), _NEAR).var(axis=2)
     if not ((variance * density).any() and spent.any()):
         return effort
 
     def quantile(values: np.ndarray, share: float) -> float:
         return float(np.quantile(values, share, weights=density, method="inverted_cdf"))
 
-    harm = _with_the_sensing(problem, stakes.T * _smoothed(problem, variance, _WIDE))
-    cost = _with_the_sensing(problem, _smoothed(problem, (spent / effort).T, _NEAR + _WIDE))
+    harm = _with_the_sensing(problem, stakes.T * _smoothed(problem, rule, variance, _WIDE))
+    cost = _with_the_sensing(problem, _smoothed(problem, rule, (spent / effort).T, _NEAR + _WIDE))
     need = harm / (cost + 0.05 * np.average(cost, weights=density) + 1e-9)
     wanted = effort.T**_MEMORY * np.maximum(need, 0.01 * np.average(need, weights=density)) ** _RATE
     median = quantile(wanted, 0.5)

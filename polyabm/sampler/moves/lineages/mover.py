@@ -41,7 +41,7 @@ def make_mixture(
     return mixture
 
 
-class LineageMover:
+class Forester:
     """Owns one working forest, and a copy of the mixture that counts what the moves do."""
 
     def __init__(self, problem: Problem, template: Forest, mixture: np.ndarray) -> None:

@@ -1,0 +1,126 @@
+"""The move protocol. A move goes from one feasible point of the polyhedron to another, and keeps the target.
+
+A `Move` is what all chains share: it says whether it applies, builds its own arrays when they are first
+needed, and learns in warm-up. It prepares a `Mover`, which is one chain's working memory, and steps. Moves
+meet only at a chain's `Position`.
+
+Costs are counted in units of work, not in seconds, so that the same seed gives the same draws on a busy
+machine. A unit takes some 25 ns.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from abm_models.runtime.archive import Arrays
+from polyabm.sampler.target import Target, Weights
+
+Settings = dict[str, Any]  # a move's own tuning: arrays and plain values, which checkpoints hold
+
+
+class Position:
+    """Where a chain stands: its parameters, unconstrained, and its trajectory as `rows` or dense `counts`."""
+
+    def __init__(self, target: Target, free: np.ndarray, rows: np.ndarray) -> None:
+        self.target, self.free = target, free
+        self.counts = target.layout.counts(rows, target.structure)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The sorted rows (time, state, action, count). Assign to this to move."""
+        return self.target.layout.rows(self.counts)
+
+    @rows.setter
+    def rows(self, rows: np.ndarray) -> None:
+        self.counts[:] = self.target.layout.counts(rows, self.target.structure)
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """What a move is prepared for."""
+
+    free: np.ndarray  # typical parameters, for guides
+    rate: float = 0.0  # at which a mover may adapt as it goes: 0 after warm-up
+    held: bool = False  # whether the agents at time 0 must stay as they are
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One stage of warm-up, over all chains, as a move may learn from it."""
+
+    n_draws: int
+    occupancy: np.ndarray  # (batch, time, state): the means of batches of one chain's draws
+    stakes: np.ndarray  # (time, state): how much an error of one agent matters there
+    costly: bool  # whether draws cost nearly as much as is allowed, and chains can be compared cell by cell
+    slow: bool  # whether the slowest quantities still mix too slowly
+
+
+class Mover(ABC):
+    """One chain's working memory for one move."""
+
+    def load(self, position: Position, rng: np.random.Generator) -> None:  # noqa: B027
+        """Called before a step, unless this mover made the last one. Forget all else that affects draws."""
+
+    def reweigh(self, weights: Weights) -> None:  # noqa: B027
+        """Called before `load` and `step` if the parameters have changed, with the tables' new weights."""
+
+    @abstractmethod
+    def step(self, position: Position, rng: np.random.Generator, n_units: int) -> None:
+        """Move, in place, by some of this move's own units."""
+
+    def watch(self) -> None:  # noqa: B027
+        """Called after each draw of warm-up."""
+
+    def adapted(self) -> dict[str, float]:
+        """The settings that it has changed as it went. Chains share their mean after each stage."""
+        return {}
+
+    def experience(self) -> dict[str, Any]:
+        """Totals, for `Move.retune` and `Move.sample_stats`. Unless one is `work`, a unit costs 1,000."""
+        return {}
+
+
+class Move(ABC):
+    """One kind of move on one target. Making it must be cheap: it may never be used."""
+
+    name: ClassVar[str]
+    purpose: ClassVar[str]  # why `moves="auto"` takes it
+    knows: ClassVar[frozenset[str]] = frozenset()  # of `Target.features`
+    irreducible: ClassVar[bool] = False  # whether it can reach every feasible point
+    refocuses: ClassVar[bool] = False  # whether more stages of a costly warm-up make it faster
+    sweep_units: ClassVar[int] = 1  # alone, the units in which it changes as much as a visit to every agent
+
+    def __init__(self, target: Target, alone: bool) -> None:
+        self.target, self.alone = target, alone
+
+    def declines(self) -> str | None:
+        """Why it does not apply, if it does not."""
+        unknown = sorted(self.target.features - self.knows)
+        return f"they cannot handle {' or '.join(unknown)}" if unknown else None
+
+    def first_settings(self, counts: np.ndarray) -> Settings:
+        """Given the mean of the chains' first vectors of counts."""
+        return {}
+
+    def first_thin(self, n_agents: float) -> float:
+        """The units in a draw, if it leads the mixture, before anything is known of how it mixes."""
+        return 200 / (n_agents + 10)
+
+    def least_share(self) -> float:
+        """Of the work, if another move leads, however few changes it makes."""
+        return 0.02
+
+    @abstractmethod
+    def prepare(self, settings: Settings, conditions: Conditions) -> Callable[..., Mover]:
+        """What makes each chain's mover, from the keywords that it had `adapted`. It must pickle."""
+
+    def retune(self, settings: Settings, total: Arrays, stage: Stage) -> tuple[Settings, float]:
+        """New settings, and a unit's work under them. `total` has the `experience`, `units` and `work`."""
+        return settings, float((total["work"] + 100) / (total["units"] + 0.1))
+
+    def sample_stats(self, settings: Settings, totals: Arrays) -> Arrays:
+        """Figures for the posterior, from each chain's `experience`."""
+        return {}
