@@ -85,7 +85,7 @@ def test_serial_parallel_and_resumed_runs_are_equal(method, tmp_path, monkeypatc
     while resumed is None:
         try:
             with monkeypatch.context() as patch:
-                interrupt(patch, after=2 if len(partial) % 2 else 5)
+                interrupt(patch, after=2 + 3 * (len(partial) % 2))
                 resumed = method(jobs=1, checkpoint=path, **({"seed": None} if partial else {}))
         except polyabm.Interrupted as interruption:
             partial.append(interruption.posterior)

@@ -10,7 +10,7 @@ from scipy import sparse
 from abm_models import Model, Observations
 from abm_models.language.structure import action_probabilities, structure_of
 from polyabm.sampler.target.problem import Setting, Weights, build_problem
-from polyabm.sampler.target.sources import gather_sources, has_arrivals, sources_by_time
+from polyabm.sampler.target.sources import gather_sources, sources_by_time
 from polyabm.sampler.target.unknowns import Unknowns, changes_shape
 
 
@@ -54,7 +54,7 @@ class Target:
             "sensors": bool(self.structure.sensors),
             "births": litters.max() > 1,
             "deaths": litters.min() == 0,
-            "arrivals": has_arrivals(self.model),
+            "arrivals": self.problem.sources.cells.max(initial=0) >= self.layout.n_states,
             "counts of actions": any(item.actions for item in self.observations),
             "the Fermionic restriction": self.fermionic,
             "a held start": self.holds_start,

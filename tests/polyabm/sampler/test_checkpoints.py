@@ -42,11 +42,11 @@ def die(path, where):
 
     def savez(file, **arrays):
         save(file, **arrays)
-        if "run/chains/0/trace/rows/trajectory" in arrays and next(count) == 2:
+        if "run/chains/0/trace/rows/trajectory" in arrays and next(count) == 1:
             if where == "saving":
                 file.truncate(file.tell() // 2)
                 signal.raise_signal(signal.SIGKILL)
-            runner._advance = lambda *arguments: signal.raise_signal(signal.SIGKILL)
+            runner.Runner.spread = lambda *arguments: signal.raise_signal(signal.SIGKILL)
 
     np.savez_compressed = savez
     sample(checkpoint=path)

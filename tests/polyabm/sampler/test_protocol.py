@@ -22,7 +22,7 @@ HARD = (
     "two sensors",
     "contagion",
 )
-TWO_MODES = Case(Contagion(), [Observation(0, 1, status="ill"), Observation(2, 4, status="ill")], 2)
+TWO_MODES = Case(Contagion(3), [Observation(0, 1, status="ill"), Observation(2, 3, status="ill")], 2)
 
 
 @each_case(*HARD)
@@ -35,7 +35,7 @@ def test_each_move_alone(move, case):
 
 @pytest.mark.parametrize("case", [CASES["paper's example"], CASES["fractions"], TWO_MODES])
 def test_the_default_mixture_reaches_the_whole_posterior(case):
-    assert not check_mixture(case, [])
+    assert not check_mixture(case, [], n_draws=8000 if case is TWO_MODES else 4000)
 
 
 class LastStep(Move):

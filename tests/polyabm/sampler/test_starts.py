@@ -40,8 +40,8 @@ def refuse(*arguments):
 
 @pytest.fixture
 def no_insertion(monkeypatch):
-    def construct(problem, *arguments):
-        return np.zeros(problem.layout.size, dtype=np.int32), 1
+    def construct(lineages, *arguments):
+        return np.zeros(lineages.target.layout.size, dtype=np.int32), 1
 
     monkeypatch.setattr(search, "construct", construct)
 
