@@ -1,18 +1,21 @@
 """How a reported count depends on the true one."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from scipy.special import gammaln, xlog1py, xlogy
 
 from abm_models.support.errors import InputError
 
 NO_PARAMETERS: Mapping[str, float] = MappingProxyType({})
+_FEW_REPORTS, _TAIL_REPORTS = 32, 256  # how many are summed one by one: in all, and of a far tail
 _RANGES = {
     "detection": (lambda v: 0 <= v <= 1, "between 0 and 1"),
     "dispersion": (lambda v: 0 < v < math.inf, "a positive number"),
@@ -40,6 +43,7 @@ class Noise:
     - `bounds`: lower ≤ n ≤ upper;
     - `function`: the user's own log-likelihood.
 
+    With no `count`, the first three say that the report lay from `lower` to `upper`.
     Text in place of a number names a parameter, whose value the methods take from `parameters`.
     """
 
@@ -51,6 +55,11 @@ class Noise:
     lower: int = 0
     upper: float = math.inf
     function: Callable[[int], float] | None = field(default=None, hash=False)  # it may be unhashable
+
+    @property
+    def is_report(self) -> bool:
+        """Whether it describes a reported count, or bounds on one, and not the true count itself."""
+        return self.family not in ("bounds", "function")
 
     @property
     def parameter_names(self) -> list[str]:
@@ -67,21 +76,26 @@ class Noise:
 
     def support(self, parameters: Mapping[str, float] = NO_PARAMETERS) -> tuple[int, float]:
         """Bounds on the true counts that have any likelihood. A `function` may be zero within them too."""
-        if self.count is None:
+        if not self.is_report:
             return self.lower, self.upper
+        least, most = (self.lower, self.upper) if self.count is None else (self.count, self.count)
         detection, _, background = self.settings(parameters)
         if self.family == "binomial":
-            return self.count, self.count if detection == 1 else math.inf
-        return int(self.count > 0 and background == 0), math.inf
+            return least, most if detection == 1 else math.inf
+        return int(least > 0 and background == 0), math.inf
 
     def log_likelihood(self, true: Any, parameters: Mapping[str, float] = NO_PARAMETERS) -> np.ndarray:
         """The log-likelihood of each true count in an array; minus infinity where it is impossible."""
         n = np.asarray(true)
         if self.function is not None:
             return self._users_own(self.function, n)
-        if self.count is None:
+        if not self.is_report:
             return np.where((n >= self.lower) & (n <= self.upper), 0.0, -np.inf)
-        y, (detection, k, background) = self.count, self.settings(parameters)
+        if self.count is None:
+            return self._log_within(n, *self.settings(parameters))
+        return self._log_report(self.count, n, *self.settings(parameters))
+
+    def _log_report(self, y: Any, n: np.ndarray, detection: Any, k: Any, background: Any) -> np.ndarray:
         if self.family == "binomial":
             missed = np.maximum(n - y, 0)
             ways = gammaln(y + missed + 1) - gammaln(missed + 1) - gammaln(y + 1)
@@ -91,6 +105,33 @@ class Noise:
             return xlogy(y, mean) - mean - gammaln(y + 1)
         ways = gammaln(y + k) - gammaln(k) - gammaln(y + 1)
         return ways + xlogy(y, mean / (mean + k)) - k * np.log1p(mean / k)
+
+    def _log_within(self, n: np.ndarray, *settings: Any) -> np.ndarray:
+        """The log-probability of a report within the bounds. It never underflows to minus infinity."""
+        width = self.upper - self.lower + 1
+        if width <= _FEW_REPORTS:
+            return self._log_any(range(self.lower, int(self.upper) + 1), n, *settings)
+        law, shape = self._law(n, *settings)
+        ends = np.reshape([self.lower - 1, self.upper], (2,) + (1,) * n.ndim)
+        below, above = law.cdf(ends, *shape), law.sf(ends, *shape)
+        mass = np.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1])
+        result = np.array(np.log(np.maximum(mass, 1e-250)))
+        if (far := mass <= 1e-250).any():  # there, the reports next to the nearer bound hold the mass
+            terms = int(min(width, _TAIL_REPORTS))
+            first = np.where(below[0] < 0.5, self.upper - terms + 1, self.lower)[far]
+            parts = [np.broadcast_to(part, far.shape)[far] for part in (n, *settings)]
+            result[far] = self._log_any((first + offset for offset in range(terms)), *parts)
+        return result
+
+    def _log_any(self, reports: Iterable[Any], n: np.ndarray, *settings: Any) -> np.ndarray:
+        return reduce(np.logaddexp, (self._log_report(y, n, *settings) for y in reports))
+
+    def _law(self, n: np.ndarray, detection: Any, k: Any, background: Any) -> tuple[Any, tuple[Any, ...]]:
+        """SciPy's distribution of the report, and its arguments."""
+        if self.family == "binomial":
+            return stats.binom, (n, detection)
+        mean = detection * n + background
+        return (stats.poisson, (mean,)) if self.family == "poisson" else (stats.nbinom, (k, k / (mean + k)))
 
     @staticmethod
     def _users_own(function: Callable[[int], float], n: np.ndarray) -> np.ndarray:
@@ -107,9 +148,9 @@ class Noise:
     def draw(
         self, true: Any, rng: np.random.Generator, parameters: Mapping[str, float] = NO_PARAMETERS
     ) -> np.ndarray:
-        """A simulated report of each true count. Bounds and functions report the true count itself."""
+        """A simulated report of each true count. Exact bounds and functions give the true count."""
         n = np.asarray(true)
-        if self.count is None:
+        if not self.is_report:
             return n
         detection, k, background = self.settings(parameters)
         if self.family == "binomial":

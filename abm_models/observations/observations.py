@@ -18,7 +18,7 @@ from abm_models.language.structure import state_space, structure_of
 from abm_models.observations.noise import NO_PARAMETERS, Noise, check_setting
 from abm_models.support.errors import InputError, one_of, suggest
 from abm_models.support.parallel import Seed, seed_sequence
-from abm_models.support.parameters import get_parameter, has_parameter
+from abm_models.support.parameters import get_value, has_value
 
 _COUNTED_NOISE = ("binomial", "poisson", "negative_binomial")
 _LARGEST = 2**31 - 2
@@ -43,7 +43,7 @@ class Observation:
     - `count`: Binomial(true count, `detection`), and so exact by default; or with `noise="poisson"` or
       `"negative_binomial"`, a count whose mean m is `detection` × true count + `background`, with variance m
       or m + m² / `dispersion`. The name of a parameter may stand for any of the three numbers;
-    - `at_least`, `at_most` or both: bounds on the true count;
+    - `at_least`, `at_most` or both: bounds on such a count, and so by default on the true one;
     - `log_likelihood`: a function from the true count to a log-likelihood.
 
     `source` says where it came from, in error messages.
@@ -76,20 +76,29 @@ class Observation:
             raise InputError("an observation needs just one of: count, at_least/at_most, log_likelihood")
         if count is not None:
             self.noise = self._counted(_whole("count", count), noise, detection, dispersion, background)
-        elif (detection, noise, dispersion, background) != (1, "binomial", None, 0):
-            raise InputError("detection and noise go with a count; write other cases as a log_likelihood")
         elif bounded:
-            upper = math.inf if at_most is None else _whole("at_most", at_most)
-            self.noise = Noise("bounds", lower=_whole("at_least", at_least or 0), upper=upper)
-            if self.noise.lower > upper:
-                raise InputError(f"at_least ({at_least}) is above at_most ({at_most}); swap them")
+            report = self._counted(None, noise, detection, dispersion, background)
+            self.noise = self._bounded(report, at_least, at_most)
+        elif (detection, noise, dispersion, background) != (1, "binomial", None, 0):
+            raise InputError(
+                "detection and noise go with a count or bounds; put them inside a log_likelihood"
+            )
         elif callable(log_likelihood):
             self.noise = Noise("function", function=log_likelihood)
         else:
             raise InputError(f"log_likelihood must be a function of the true count, not {log_likelihood!r}")
 
     @staticmethod
-    def _counted(count: int, family: str, detection: Any, dispersion: Any, background: Any) -> Noise:
+    def _bounded(report: Noise, at_least: int | None, at_most: int | None) -> Noise:
+        lower = _whole("at_least", at_least or 0)
+        upper = math.inf if at_most is None else _whole("at_most", at_most)
+        if lower > upper:
+            raise InputError(f"at_least ({at_least}) is above at_most ({at_most}); swap them")
+        exact = (report.family, report.detection) == ("binomial", 1)
+        return dataclasses.replace(Noise("bounds") if exact else report, lower=lower, upper=upper)
+
+    @staticmethod
+    def _counted(count: int | None, family: str, detection: Any, dispersion: Any, background: Any) -> Noise:
         one_of("noise", family, _COUNTED_NOISE)
         if (dispersion is None) == (family == "negative_binomial"):
             raise InputError("a dispersion and noise='negative_binomial' go together; give both or neither")
@@ -117,10 +126,10 @@ class Observation:
         parts: dict[str, Any] = {"time": self.time, **self.coordinates}
         if self.actions:
             parts["action"] = "+".join(self.actions)
-        if self.noise.family == "bounds":
-            parts |= {"at_least": self.noise.lower, "at_most": self.noise.upper}
-        elif self.noise.count is not None:
+        if self.noise.count is not None:
             parts["count"] = self.noise.count
+        elif self.noise.function is None:
+            parts |= {"at_least": self.noise.lower, "at_most": self.noise.upper}
         return "Observation(" + ", ".join(f"{k}={_selection_text(v)}" for k, v in parts.items()) + ")"
 
 
@@ -222,14 +231,17 @@ class Observations(Sequence[Observation]):
         return sorted({name for item in self for name in item.noise.parameter_names})
 
     def parameters(self, model: Model, given: Mapping[str, float] = NO_PARAMETERS) -> dict[str, float]:
-        """The value of each parameter that the observations name: from `given`, or else the model's."""
+        """The value of each parameter that the observations name: from `given`, or else the model's.
+
+        The model may derive it from other parameters, so pass the model that has their current values.
+        """
         for name in self.parameter_names:
-            if name not in given and not has_parameter(model, name):
+            if name not in given and not has_value(model, name):
                 raise InputError(
                     f"the observations name the parameter {name!r}, which {type(model).__name__} does not "
                     "have; give a number in its place, or a prior for it"
                 )
-        return {n: given[n] if n in given else get_parameter(model, n) for n in self.parameter_names}
+        return {n: given[n] if n in given else get_value(model, n) for n in self.parameter_names}
 
     def action_mask(self) -> np.ndarray:
         """Shape (n, actions): the actions that each one counts. A count of agents has none."""

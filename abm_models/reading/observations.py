@@ -253,7 +253,7 @@ def observation_table(observations: Observations) -> pd.DataFrame:
     frame = frame.assign(
         count=[_count_text(item) for item in observations],
         detection=[noise.detection for noise in noises],
-        noise=["binomial" if noise.count is None else noise.family for noise in noises],
+        noise=[noise.family if noise.is_report else "binomial" for noise in noises],
         dispersion=[noise.dispersion if noise.family == "negative_binomial" else "" for noise in noises],
         background=[noise.background for noise in noises],
     )

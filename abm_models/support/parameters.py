@@ -37,12 +37,26 @@ def has_parameter(model: Any, name: str) -> bool:
 
 def get_parameter(model: Any, name: str) -> float:
     """The value of one real parameter."""
-    field, entry = split_name(name)
+    field = split_name(name)[0]
     if field not in field_names(model):
         raise InputError(
             f"{type(model).__name__} has no parameter {name!r}; {suggest(field, field_names(model))}"
         )
+    return get_value(model, name)
+
+
+def has_value(model: Any, name: str) -> bool:
+    """Whether a name is a parameter, or something that the model derives, such as a property."""
+    field = split_name(name)[0]
+    return hasattr(model, field) and not callable(getattr(model, field))
+
+
+def get_value(model: Any, name: str) -> float:
+    """The real number that a model holds or derives under a name."""
+    field, entry = split_name(name)
     value = getattr(model, field)
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value.item()
     if entry is not None:
         if np.ndim(value) != 1 or entry >= len(value):
             raise InputError(f"{field} has no entry {entry}: its shape is {np.shape(value)}")

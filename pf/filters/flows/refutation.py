@@ -24,7 +24,7 @@ def _allowed(observations: Observations, row: int, noise: Mapping[str, float]) -
     """The range of true counts that an observation allows; it is empty if none does."""
     reported = observations[row].noise
     low, high = reported.support(noise)
-    blind = reported.count is not None and reported.log_likelihood(low, noise) == -np.inf
+    blind = reported.is_report and reported.log_likelihood(low, noise) == -np.inf
     return (math.inf, 0) if blind else (low, high)
 
 

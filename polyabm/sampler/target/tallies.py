@@ -47,7 +47,7 @@ def supports(observations: Observations, settings: Sequence[Mapping[str, float]]
 def implied_counts(observations: Observations, parameters: Mapping[str, float]) -> np.ndarray:
     """A rough true count behind each observation, for setting caps."""
     noises = [item.noise for item in observations]
-    known = {n: max(n.lower, (n.count or 0) / max(n.settings(parameters)[0], 0.05)) for n in set(noises)}
+    known = {n: (n.count or n.lower) / max(n.settings(parameters)[0], 0.05) for n in set(noises)}
     return np.array([known[noise] for noise in noises], dtype=float)
 
 

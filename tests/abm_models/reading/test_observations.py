@@ -122,7 +122,7 @@ def test_bad_settings_and_actions_are_named():
     assert "row 2: detection is '80'" in refusal(read, "time,count,detection\n0,1,80\n")
     assert "did you mean 'birth'" in refusal(read, "time,action,count\n0,births,1\n")
     assert "row 2: time 4" in refusal(read, "time,action,count\n4,die,1\n", steps=4)
-    assert "row 2" in refusal(read, "time,count\n0,>=1\n", detection=0.5)
+    assert "row 2" in refusal(read, "time,count\n0,>=1\n", background=0.5)
     assert "detection must be" in refusal(read, "time,count\n", detection=2)
 
 
