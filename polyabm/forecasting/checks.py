@@ -21,7 +21,9 @@ from abm_models.support.errors import InputError, check_level
 from abm_models.support.files import PathLike
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, seed_sequence
-from polyabm.forecasting.future import Request, caveats, matching_agents, run_forward, spread, values_at
+from abm_models.support.parameters import get_value, has_parameter, with_parameters
+from polyabm.forecasting.caveats import caveats
+from polyabm.forecasting.future import Request, matching_agents, run_forward, spread, values_at
 from polyabm.results import Posterior
 from polyabm.results.reading import AgentView, central_interval
 from polyabm.results.record import SparseTrajectories
@@ -276,6 +278,22 @@ class PredictiveCheck:
         return pages.fragment([pages.banner(*self._summary()), least])
 
 
+def _named_values(
+    observations: Observations, values: Mapping[str, np.ndarray], n_draws: int
+) -> Mapping[str, np.ndarray]:
+    """Each draw's value of what the observations name, which the model may derive from what was sampled."""
+    model = observations.model
+    known = observations.parameters(model, values_at(values, 0))
+    own = {name: column for name, column in values.items() if has_parameter(model, name)}
+    others = [name for name in known if name not in values]
+    if not own or not others:
+        return {name: np.full(n_draws, known[name]) for name in others} | dict(values)
+    distinct, which = np.unique(np.column_stack(list(own.values())), axis=0, return_inverse=True)
+    models = (with_parameters(model, dict(zip(own, row, strict=True))) for row in distinct)
+    derived = np.array([[get_value(each, name) for name in others] for each in models])
+    return dict(zip(others, derived[which.ravel()].T, strict=True)) | dict(values)
+
+
 def _with_values(noise: Noise, values: Mapping[str, np.ndarray]) -> Noise:
     """The noise with one value for each draw in place of each named parameter."""
     for extreme in (np.min, np.max):
@@ -314,7 +332,7 @@ def _judge_one(
     if noise.count is not None:
         return row, reports, _surprise(np.append(noise.count, reports))
     if noise.function is None:  # bounds: the report is whether they hold
-        return row, reports, _surprise(np.append(True, (true >= noise.lower) & (true <= noise.upper)))
+        return row, reports, _surprise(np.append(True, (reports >= noise.lower) & (reports <= noise.upper)))
     return row, reports, np.zeros(len(true) + 1)
 
 
@@ -347,8 +365,7 @@ def check_predictions(
     chain, draw = np.repeat(np.arange(n_chains), len(chosen)), np.tile(chosen, n_chains)
     check_limit("memory_bytes", 32.0 * len(chain) * len(held_back), "the check", "use fewer draws")
     values = {name: column[chain, draw] for name, column in posterior.parameters.items()}
-    known = held_back.parameters(model, values_at(values, 0))
-    settings = {name: np.full(len(chain), value) for name, value in known.items()} | values
+    settings = _named_values(held_back, values, len(chain))
     noises = [_with_values(item.noise, settings) for item in held_back]
     for_paths, for_noise = seed_sequence(seed).spawn(2)
     counts = counter.draw(

@@ -24,9 +24,10 @@ from abm_models.support.interrupts import check_stop
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, progress_bar, run_tasks, seed_sequence
 from abm_models.support.parameters import get_parameter, has_parameter, with_parameters
+from polyabm.forecasting.caveats import caveats, undone_changes
 from polyabm.results import AgentDraws, Posterior, Record, reading
 from polyabm.results.reading import AgentView
-from polyabm.results.record import differences, model_attributes
+from polyabm.results.record import model_attributes
 
 _BATCH_CELLS = 1 << 19  # draws × states that are simulated at once
 _MOST_MODELS = 50  # in a batch whose draws each need their own copy of the model
@@ -47,19 +48,6 @@ def matching_agents(posterior: Posterior, model: Model, purpose: str) -> AgentVi
             f"the model has {fault} the posterior, {agents.space}; give the model that was fitted"
         )
     return agents
-
-
-def caveats(posterior: Posterior, model: Model) -> list[str]:
-    """What a user should know about simulating this model from this posterior."""
-    attributes, name = posterior.data.attrs, type(model).__name__
-    notes = []
-    if changed := differences(attributes, model):
-        notes.append(f"The later steps do not follow the model that was fitted: {'; '.join(changed)}.")
-    if unused := [parameter for parameter in posterior.parameters if not has_parameter(model, parameter)]:
-        notes.append(f"{name} has no parameter {', '.join(unused)}, which can affect only observations.")
-    if attributes.get("fermionic"):
-        notes.append("The posterior is Fermionic, but the later steps are free of that restriction.")
-    return notes
 
 
 def spread(available: int, draws: int | None) -> np.ndarray:
@@ -270,8 +258,10 @@ def forecast(
     paths = run_forward(request, final, chain, draw, columns, seed_sequence(seed), jobs, executor, progress)
     unknown = np.zeros((steps, *agents.fixed_population.shape[1:]), dtype=bool)
     source, settings = posterior.data.attrs, reading.settings(posterior.data)
-    notes = json.loads(source["notes"]) + caveats(posterior, model)
+    settled = [name for name, change in (parameters or {}).items() if not callable(change)]
+    notes = json.loads(source["notes"]) + caveats(posterior, model, settled)
     if parameters:
+        notes += undone_changes(model, values_at(columns, 0), parameters)
         notes.append(f"From time {now}, the forecast changes {', '.join(parameters)}.")
     record = Record(
         method=source["method"] if "forecast_from" in settings else f"forecast from the {source['method']}",

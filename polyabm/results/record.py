@@ -3,7 +3,9 @@
 States are numbered in C order over the coordinates: the last coordinate varies fastest.
 """
 
+import json
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, Literal
@@ -15,10 +17,13 @@ from abm_models.language.model import Model
 from abm_models.language.states import StateSpace
 from abm_models.language.structure import state_space, structure_of
 from abm_models.runtime.convergence import Targets
-from abm_models.support.parameters import field_names
+from abm_models.runtime.fingerprint import compare, fingerprint
+from abm_models.support.errors import InputError
+from abm_models.support.parameters import field_names, get_parameter, has_parameter
 
 PATH_PROBE = "path_probe"  # a statistic that only shows whether earlier times mix; it estimates nothing
 PREFIX = "model."  # of the attributes that hold the model's numbers
+GIVEN = "model_given"  # JSON: the model's own `values` of what was sampled, and `digests` of its fields
 _LONGEST_VECTOR = 20
 _MOST_NODES = 500  # more cannot be told apart in a picture
 _MOST_EDGES_PER_NODE = 8
@@ -90,7 +95,38 @@ class Record:
 
 
 def model_attributes(model: Any, unknown: Collection[str] = ()) -> dict[str, Any]:
-    """For `Record.attributes`: the model's name, and its numbers apart from the `unknown` parameters."""
+    """For `Record.attributes`: all by which a forecast can tell that it was given another model."""
+    values = {name: get_parameter(model, name) for name in unknown if has_parameter(model, name)}
+    return _numbers(model, unknown) | {GIVEN: json.dumps({"values": values, "digests": _digests(model)})}
+
+
+def _digests(model: Any) -> dict[str, Any]:
+    digests: dict[str, Any] = {}
+    for name in field_names(model):
+        value = getattr(model, name)
+        if isinstance(value, Real | list | tuple) or type(value) is np.ndarray:
+            with suppress(ValueError, TypeError):  # equal numbers are alike in any container or type
+                array = np.asarray(value)
+                value = array.astype(float) if array.dtype.kind in "biuf" else value
+        with suppress(InputError):  # a field that cannot be compared must not cost the user a fit
+            digests |= fingerprint({name: value})
+    return digests
+
+
+def given_values(attributes: Mapping[Any, Any]) -> dict[str, float]:
+    """What the fitted model itself held for each sampled parameter. Older files do not say."""
+    return dict(json.loads(attributes.get(GIVEN, "{}")).get("values", {}))
+
+
+def changed_fields(attributes: Mapping[Any, Any], model: Any) -> list[str]:
+    """The fields, of any type, that differ from those of the fitted model. Older files do not say."""
+    return (
+        compare(json.loads(attributes[GIVEN])["digests"], _digests(model))[0] if GIVEN in attributes else []
+    )
+
+
+def _numbers(model: Any, unknown: Collection[str] = ()) -> dict[str, Any]:
+    """The model's name, and its numbers apart from the `unknown` parameters."""
     numbers: dict[str, Any] = {}
     for name in field_names(model):
         value = getattr(model, name)
@@ -104,10 +140,10 @@ def model_attributes(model: Any, unknown: Collection[str] = ()) -> dict[str, Any
 
 
 def differences(attributes: Mapping[Any, Any], model: Any) -> list[str]:
-    """In words, each way in which `model` differs from the one that the attributes record."""
+    """In words, how the name and the unsampled numbers of `model` differ from those recorded."""
     return [
         f"{key.removeprefix(PREFIX)} is {value}, not {attributes[key]}"
-        for key, value in model_attributes(model).items()
+        for key, value in _numbers(model).items()
         if attributes.get(key, value) != value
     ]
 

@@ -11,7 +11,7 @@ from abm_models.runtime.convergence.verdict import FAILURES, PROBE, RARE, STILL,
 from abm_models.support import pages
 from polyabm.results import reading
 from polyabm.results.reading import AgentView
-from polyabm.results.record import PATH_PROBE, PREFIX
+from polyabm.results.record import GIVEN, PATH_PROBE, PREFIX
 from polyabm.results.report import figures
 from polyabm.results.report.figures import MOST_KINDS, Scene
 from polyabm.results.report.truth import align_truth
@@ -113,6 +113,7 @@ class Report:
         entries: list[tuple[str, Any]] = [
             (key.removeprefix(PREFIX), value if isinstance(value, float) else str(value))
             for key, value in reading.settings(tree).items()
+            if key != GIVEN
         ]
         if "observed_data" in tree.children:
             entries.append(("observations", tree["observed_data"].sizes["observation"]))
