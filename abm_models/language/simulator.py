@@ -4,6 +4,7 @@ This is the interface for models that do not fit `Model`. The bootstrap and aliv
 the metamodel accept it; the polyhedral sampler does not, since it cannot see inside the functions.
 """
 
+import copy
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
@@ -21,7 +22,8 @@ class Simulator(ABC):
     """A hidden Markov model that can be run forwards. Subclass it as a frozen dataclass of its parameters.
 
     The states of all particles are one array, or a dict or tuple of arrays, with one row per particle. Time 0
-    is the start. Draw all randomness from `rng`, a NumPy `Generator`, so that seeds reproduce results.
+    is the start. Arrays may hold Python objects, which are copied before each step.
+    Draw all randomness from `rng`, a NumPy `Generator`, so that seeds reproduce results.
     """
 
     @abstractmethod
@@ -45,12 +47,13 @@ class Simulator(ABC):
     def simulate(self, steps: int, seed: Seed = None) -> np.ndarray:
         """One run's observations at times 0 to `steps`, in the form that the filters take as data."""
         rng = np.random.default_rng(seed_sequence(seed))
-        states = self.start(1, rng)
-        data = [np.array(self.observe(states, 0, rng))[0]]
+        # What `start` returns may be a template, which a step in place must not change.
+        states = copy_state(self.start(1, rng), {id(self): self, id(rng): rng})
+        data = [observe_one(self, states, 0, rng)]
         for time in range(whole_number("steps", steps)):
             states = self.step(states, time, rng)
-            data.append(np.array(self.observe(states, time + 1, rng))[0])
-        return np.array(data)
+            data.append(observe_one(self, states, time + 1, rng))
+        return as_series(data)
 
     @staticmethod
     def from_functions(
@@ -73,6 +76,46 @@ class Simulator(ABC):
             if not any(name in call.names for call in calls.values()):
                 raise InputError(f"no function takes the parameter {name!r}; add it to their arguments")
         return _build(calls, parameters)
+
+
+def copy_state(value: Any, kept: dict[int, Any]) -> Any:
+    """A deep copy, but for the objects in `kept`, by id. Marks made by `object()` join those as found."""
+    memo = dict(kept)
+    try:
+        copied = copy.deepcopy(value, memo)
+    except (TypeError, copy.Error, RecursionError) as error:
+        raise ModelError(
+            f"the states from start or step hold an object that cannot be copied ({error}); keep it outside "
+            "the states, or give its class a __deepcopy__"
+        ) from error
+    marks = {id(item): item for item in memo.get(id(memo), ()) if type(item) is object}
+    kept |= marks
+    return copy_state(value, kept) if marks else copied
+
+
+def observe_one(model: Simulator, states: Any, time: int, rng: np.random.Generator) -> Any:
+    """A simulated observation of the only particle in `states`."""
+    if states is None:
+        raise ModelError(f"{'step' if time else 'start'} returned None; it must return the states")
+    returned = model.observe(states, time, rng)
+    try:
+        seen = np.array(returned)
+    except ValueError:  # its parts have unequal lengths
+        seen = np.empty(0)
+    if seen.shape[:1] != (1,):
+        raise ModelError(
+            f"observe gave {returned!r:.60} for one particle at time {time}; return an array with one row "
+            "for each particle, as np.column_stack makes of several parts"
+        )
+    return copy.deepcopy(seen[0]) if seen.dtype.hasobject else seen[0]
+
+
+def as_series(observations: list[Any]) -> np.ndarray:
+    """Simulated observations as one array."""
+    try:
+        return np.array(observations)
+    except ValueError:
+        raise ModelError("observe gave different shapes at different times; pad them with NaN") from None
 
 
 _ARGUMENTS = {

@@ -3,10 +3,15 @@
 The states of n particles are an array with n rows, or a dict or tuple of such collections.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+
+from abm_models.language.simulator import copy_state
+from abm_models.support.errors import ModelError
+
+_IMMUTABLE = frozenset({type(None), bool, int, float, complex, str, bytes, object})
 
 
 def each(function: Callable[..., Any], *collections: Any) -> Any:
@@ -28,8 +33,44 @@ def arrays_of(states: Any) -> list[np.ndarray]:
 
 
 def take(states: Any, rows: Any) -> Any:
-    """A copy of some particles."""
+    """A copy of some particles. Any Python objects in them are shared with the originals."""
     return each(lambda array: array.take(rows, axis=0), states)
+
+
+def take_apart(states: Any, rows: Any, shared: Iterable[Any] = ()) -> Any:
+    """A copy of some particles that can be changed in place: each has Python objects of its own.
+
+    Objects that refer to one another within a particle still do. Those in `shared` are not copied.
+    """
+    taken, kept = take(states, rows), {id(item): item for item in shared}
+    columns = [column for array in arrays_of(taken) for column in _object_columns(array)]
+    if columns := [column for column in columns if not _IMMUTABLE.issuperset(map(type, column.flat))]:
+        for row in range(len(rows)):
+            cells = [column[row : row + 1] for column in columns]
+            copies = copy_state([list(part.flat) for part in cells], kept)
+            for part, items in zip(cells, copies, strict=True):
+                part[...] = np.fromiter(items, object, part.size).reshape(part.shape)
+    return taken
+
+
+def _object_columns(array: np.ndarray) -> Iterator[np.ndarray]:
+    """Views of all that holds Python objects in an array, which may be structured."""
+    if array.dtype == object:
+        yield array
+    for name in array.dtype.names or ():
+        yield from _object_columns(array[name])
+
+
+def joined(join: Callable[..., Any], collections: Iterable[Any]) -> Any:
+    """Stack or concatenate like collections, which a user's simulator may have made unlike."""
+    parts = list(collections)
+    try:
+        return each(lambda *arrays: join(arrays), *parts)
+    except (LookupError, TypeError, ValueError) as error:
+        raise ModelError(
+            f"the states change their shape or structure, so they cannot be joined ({error}); make step "
+            "return the same arrays as start, padded to a fixed size"
+        ) from error
 
 
 def bytes_of(states: Any) -> int:
@@ -75,4 +116,4 @@ class Genealogy:
     def paths(self, rows: np.ndarray) -> Any:
         """The histories of these final particles: each array is (len(rows), time, ...)."""
         generations = (take(states, ancestors) for states, ancestors in self.lineages(rows))
-        return each(lambda *arrays: np.stack(arrays, axis=1), *generations)
+        return joined(lambda arrays: np.stack(arrays, axis=1), generations)

@@ -17,7 +17,7 @@ from abm_models.support.parallel import Seed, seed_sequence
 from pf.filters.flows.base import Problem
 from pf.filters.flows.epidemic import EpidemicProblem
 from pf.filters.flows.survey import SurveyedProblem
-from pf.filters.particles import Genealogy, each, take
+from pf.filters.particles import Genealogy, joined, take
 from pf.filters.pilots import Failure, explain_zero, explained, settle
 from pf.filters.problems import Settings, problem_of
 from pf.filters.smc import Sweep, Watcher, sweep
@@ -26,10 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_AGENTS = 400  # rows of the map of infections
-
-
-def _stack_times(values: list[Any]) -> Any:
-    return each(lambda *arrays: np.stack(arrays), *values)
 
 
 class Run:
@@ -98,7 +94,7 @@ class Run:
         )
         if result.zero_at is not None:
             raise InputError(f"the auxiliary filter died at time {result.zero_at}; use more particles")
-        return _stack_times(means)
+        return joined(np.stack, means)
 
     def smoothed(self) -> Any:
         """The mean state at each time, given all the data, in the form of `filtered`.
@@ -166,7 +162,7 @@ def smoothed_means(problem: Problem, genealogy: Genealogy, weights: np.ndarray) 
         inherited = np.bincount(rows, weights)
         kept = np.flatnonzero(inherited)
         means.append(problem.mean(take(states, kept), inherited[kept]))
-    return _stack_times(means)
+    return joined(np.stack, means)
 
 
 def filter(

@@ -9,7 +9,7 @@ import numpy as np
 
 from abm_models.support.interrupts import check_stop, guarded
 from pf.filters.flows.base import Flow, Problem, Randomness
-from pf.filters.particles import each, take
+from pf.filters.particles import joined, take
 from pf.filters.problems import Settings
 from pf.kernels.stream import new_stream
 from pf.kernels.weights import MULTINOMIAL, SCHEMES, resample, reweigh
@@ -70,7 +70,7 @@ def _keep_alive(
         if len(alive) or not parts:
             rows = alive if len(alive) else np.zeros(1, np.int64)  # a dead one, in case none survives
             parts.append((take(children, rows), parents[rows], log_factors[rows]))
-    children, parents, log_factors = each(lambda *arrays: np.concatenate(arrays), *parts)
+    children, parents, log_factors = joined(np.concatenate, parts)
     rows = np.flatnonzero(log_factors > -np.inf)[:n]
     padded = np.append(rows, np.full(n - len(rows), rows[0] if len(rows) else 0))
     log_factors = np.where(np.arange(n) < len(rows), log_factors[padded] + math.log(n / tries), -np.inf)

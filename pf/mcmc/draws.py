@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from abm_models.language.simulator import Simulator
+from abm_models.language.simulator import Simulator, as_series, observe_one
 from abm_models.runtime.convergence.verdict import FinalMap, Quantities, Targets, Verdict, judge
 from abm_models.support import pages
 from abm_models.support.errors import InputError, whole_number
@@ -60,7 +60,9 @@ class Draws:
                 "forecast a Model with polyabm.forecast(polyabm.as_posterior(draws), model, steps)"
             )
         if self.final_states is None:
-            raise InputError("a forecast needs the last states; fit with states=True")
+            raise InputError(
+                "a forecast needs the last states; fit with states=True, and keep Python objects out of them"
+            )
         steps, rng = whole_number("steps", steps, 1), np.random.default_rng(seed_sequence(seed))
         check_limit(
             "memory_bytes", 150.0 * steps * self.log_likelihood.size, "the forecast", "use fewer steps"
@@ -72,8 +74,8 @@ class Draws:
             model, states = at_values(self._problem, self.fixed | values)[0], take(finals, [row])
             for time in range(now, now + steps):
                 states = model.step(states, time, rng)
-                futures.append(np.array(model.observe(states, time + 1, rng))[0])
-        return np.reshape(futures, (*self.log_likelihood.shape, steps, *futures[0].shape))
+                futures.append(observe_one(model, states, time + 1, rng))
+        return np.reshape(as_series(futures), (*self.log_likelihood.shape, steps, *futures[0].shape))
 
     def _table(self) -> pd.DataFrame:
         frame = self.to_frame()

@@ -77,7 +77,7 @@ def pmmh(
         settings = _filter(method, n_particles, options)
         noiseless = static.is_static(problem) and method in ("auto", "auxiliary", "controlled")
         if isinstance(problem, SimulatorProblem) and any(
-            a.dtype == object for a in arrays_of(problem.example)
+            a.dtype.hasobject for a in arrays_of(problem.example)
         ):
             states = False  # Python objects cannot be saved
         sampler = Marginal(
