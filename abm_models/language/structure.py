@@ -237,11 +237,12 @@ def _faulty_rows(structure: Structure, states: np.ndarray, result: np.ndarray) -
 
 
 def action_probabilities(
-    model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray
+    model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray, lenient: bool = False
 ) -> np.ndarray:
     """The rule, checked, for flat `states` (n,) and capped readings `sensed` (n, K): shape (n, A).
 
     A rule such as ill / everyone need not hold at readings that cannot arise, which a table also covers.
+    If `lenient`, a row that is invalid is no error: it is all 0, which bars any trajectory that reaches it.
     """
     if len(states) == 0:
         return np.zeros((0, len(structure.actions)))
@@ -250,7 +251,9 @@ def action_probabilities(
         if len(rows := _faulty_rows(structure, states, result)):
             states, sensed = states[rows], structure.attainable(states[rows], sensed[rows])
             result[rows] = _call_rule(model, structure, states, sensed)
-            for row in _faulty_rows(structure, states, result[rows])[:1]:
+            faulty = _faulty_rows(structure, states, result[rows])
+            for row in () if lenient else faulty[:1]:
                 _refuse_probabilities(structure, int(states[row]), sensed[row], result[rows[row]])
+            result[rows[faulty]] = 0
     result = np.maximum(result, 0)  # 1 - a - b may round to just below 0
-    return result / result.sum(axis=1, keepdims=True)
+    return result / np.maximum(result.sum(axis=1, keepdims=True), 0.5)

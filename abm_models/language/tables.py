@@ -47,7 +47,7 @@ class RuleTable:
 
     def revalued(self, model: Model) -> "RuleTable":
         """The same layout for other parameter values. It is right only if states alike stay alike."""
-        values = action_probabilities(model, self.structure, self.row_state, self.row_sensed)
+        values = action_probabilities(model, self.structure, self.row_state, self.row_sensed, lenient=True)
         return replace(self, probabilities=values)
 
 
@@ -56,7 +56,7 @@ def _evaluate(
 ) -> np.ndarray:
     """Shape (states, readings, models * A)."""
     pairs = np.repeat(states, len(grid)), np.tile(grid, (len(states), 1))
-    values = np.hstack([action_probabilities(model, structure, *pairs) for model in models])
+    values = np.hstack([action_probabilities(model, structure, *pairs, lenient=True) for model in models])
     return values.reshape(len(states), len(grid), -1)
 
 
@@ -85,6 +85,7 @@ def tabulate(model: Model, most: np.ndarray | int, variants: Sequence[Model] = (
     """Tabulate the rule for readings up to each form's cap, or up to `most` (per form) if that is lower.
 
     States share rows only if they also behave alike in all `variants`: the model at other parameter values.
+    A row at which the rule is invalid is all 0, since it may never occur. A state with no other is an error.
     """
     structure = structure_of(model)
     n_states, n_actions = structure.space.size, len(structure.actions)
@@ -114,6 +115,11 @@ def tabulate(model: Model, most: np.ndarray | int, variants: Sequence[Model] = (
                     row_sensed.append(np.indices(kept).reshape(len(kept), size).T)
                 base[states[positions]] = known[key]
                 stride[states[positions]] = [(n > 1) * np.prod(kept[k + 1 :]) for k, n in enumerate(kept)]
-    return RuleTable(
+    table = RuleTable(
         structure, np.vstack(values), base, stride, top, np.concatenate(row_state), np.vstack(row_sensed)
     )
+    starts = table.blocks()[0]
+    valid = np.any([table.revalued(m).probabilities.any(axis=1) for m in (model, *variants)], axis=0)
+    never = starts[~np.logical_or.reduceat(valid, starts)]
+    action_probabilities(model, structure, table.row_state[never], table.row_sensed[never])
+    return table

@@ -23,13 +23,13 @@ from scipy import sparse
 from scipy.special import gammaln
 
 from polyabm.polyhedron import NO_TABLE, Lookup, Polyhedron, Scores
-from polyabm.sampler.target import Problem, Weights, tallies
+from polyabm.sampler.target import Problem, Target, Weights, tallies
 
 _LARGEST = 2**30
 _ENTRIES_PER_VARIABLE = 12
 
 
-def continuity(problem: Problem) -> sparse.csr_array:
+def continuity(problem: Problem | Target) -> sparse.csr_array:
     """Rows that must be 0: every agent came from an event or is a root, and every agent acts (equation 8)."""
     layout = problem.layout
     cells, acting = np.arange(layout.n_cells), np.arange(layout.n_acting)
@@ -54,7 +54,7 @@ def continuity(problem: Problem) -> sparse.csr_array:
     return sparse.csr_array((values, (rows, columns)), shape=(layout.n_cells + layout.n_acting, layout.size))
 
 
-def quotas(problem: Problem) -> tuple[sparse.csr_array, np.ndarray]:
+def quotas(problem: Problem | Target) -> tuple[sparse.csr_array, np.ndarray]:
     """Sums of roots, and what they must equal: one row for each `OneOf` group and each fixed count."""
     sources, layout = problem.sources, problem.layout
     bound = ~sources.free

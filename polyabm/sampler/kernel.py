@@ -18,6 +18,7 @@ from polyabm.sampler.moves import AUTO, Flips, Lineages, choose_moves
 from polyabm.sampler.moves.protocol import Conditions
 from polyabm.sampler.parameters import ParameterUpdate
 from polyabm.sampler.quantities import Quantities, Statistic
+from polyabm.sampler.refusals import after_warm_up
 from polyabm.sampler.results import record_of
 from polyabm.sampler.start import explain_conflict, find_start
 from polyabm.sampler.target import Target
@@ -43,12 +44,13 @@ class Sampler(Kernel[Posterior]):
     ) -> None:
         self.target, self.plan, self._start_seconds = target, plan, start_seconds
         self.attributes = {"seed": seed, "moves": ", ".join(names) or AUTO}
-        self.quantities = Quantities(target.problem, statistics, keep_trajectories)
-        self.moves, self.update = choose_moves(target, names), ParameterUpdate(target)
+        self.moves = choose_moves(target, names)
+        self.update, self.tabled = ParameterUpdate(target, self.moves), any(m.tabled for m in self.moves)
+        self.quantities = Quantities(target, statistics, keep_trajectories, self.tabled)
         # The search for a start uses these two, whether or not they were chosen.
         self.lineages = next((m for m in self.moves if isinstance(m, Lineages)), Lineages(target, False))
         self.flips = next((m for m in self.moves if isinstance(m, Flips)), Flips(target, False))
-        if target.problem.contradictory:
+        if self.tabled and target.problem.contradictory:
             explain_conflict(target.problem, start_seconds)
 
     def inputs(self) -> dict[str, Any]:
@@ -69,7 +71,7 @@ class Sampler(Kernel[Posterior]):
 
     def _start(self, task: tuple[int, np.random.Generator]) -> State:
         counts, free = (
-            find_start(self.lineages, self.flips, *task, self._start_seconds),
+            find_start(self.lineages, self.flips, *task, self._start_seconds, self.moves),
             self.target.first_free,
         )
         return self.state_at(counts, self.update.dispersed(counts, task[1]) if len(free) else free)
@@ -77,7 +79,10 @@ class Sampler(Kernel[Posterior]):
     def start(self, rng: np.random.Generator, spread: Spread) -> tuple[Tuning, list[State]]:
         try:
             # Built here, these serve every chain, and a conflict among the equalities shows at once.
-            _ = self.lineages.forest, self.flips in self.moves and self.flips.laid_out
+            _ = (
+                self.lineages in self.moves and self.lineages.forest,
+                self.flips in self.moves and self.flips.laid_out,
+            )
             states = spread(self._start, list(enumerate(rng.spawn(self.plan.chains))))
         except Inconsistent:
             explain_conflict(self.target.problem, self._start_seconds)
@@ -129,7 +134,9 @@ class Sampler(Kernel[Posterior]):
         self, run: Run, rng: np.random.Generator, spread: Spread, cut: bool
     ) -> tuple[Tuning, list[State]]:
         tuning = warmup.after_stage(self.moves, run, self.plan, self.quantities.kind_of)
-        return tuning, [replace(state, adapted={}) for state in run.states]
+        return tuning, [
+            replace(state, adapted={}, refusals=after_warm_up(state.refusals)) for state in run.states
+        ]
 
     def record(self, run: Run) -> Record:
         """What the run has produced."""

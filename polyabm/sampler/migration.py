@@ -32,10 +32,11 @@ def _check_options(saved: Mapping[str, Any], given: Mapping[str, Any]) -> None:
 
 def _state(target: Target, own: Arrays, age: int) -> State:
     problem, counts = target.problem, np.zeros(target.layout.size, dtype=np.int32)
-    weights = target.weights_at(target.setting(own["free"]))
-    Mismatch.check({"model": weights is not None and own["positions"].max(initial=0) < len(counts)})
+    weights = target.weights(own["free"])
+    refused = len(own["free"]) and weights is problem.weights
+    Mismatch.check({"model": not refused and own["positions"].max(initial=0) < len(counts)})
     counts[own["positions"]] = own["counts"]
-    problem = replace(problem, weights=weights or problem.weights)
+    problem = replace(problem, weights=weights)
     Mismatch.check({"model or observations": not violated_cells(problem, counts).any()})
     return State(own["free"], own["factor"], age, target.layout.rows(counts), {})
 

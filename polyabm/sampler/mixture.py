@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from abm_models.runtime.proposals import Walk
 from abm_models.support.parallel import check_stop
 from polyabm.sampler.moves.protocol import Mover, Position, Settings
 from polyabm.sampler.parameters import ParameterUpdate
-from polyabm.sampler.target import Target, Weights
+from polyabm.sampler.refusals import NEAR, Refusals, count
+from polyabm.sampler.target import Target
 
 PARAMETERS = "parameters"  # the name of their update, beside those of the moves
 Makers = Mapping[str, Callable[..., Mover]]
@@ -24,6 +25,7 @@ class State(Walk):
 
     rows: np.ndarray
     adapted: dict[str, dict[str, float]]  # by each of its movers, within a stage of warm-up
+    refusals: Refusals = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Tuning:
 class _Member:
     mover: Mover
     units: float
-    weights: Weights  # that it last heard of
+    free: np.ndarray | None = None  # the parameters that it last heard of
     done: int = 0
     changes: int = 0  # in the occupancy of cells
     seconds: float = 0.0
@@ -64,9 +66,9 @@ class Mixture:
         warming: bool,
     ) -> None:
         self._update, self._tuning, self._state, self._warming = update, tuning, state, warming
-        self.position, self._weights = Position(target, state.free, state.rows), target.weights(state.free)
+        self.position = Position(target, state.free, state.rows, state.refusals)
         self._members = {
-            name: _Member(makers[name](**state.adapted.get(name, {})), units, target.problem.weights)
+            name: _Member(makers[name](**state.adapted.get(name, {})), units)
             for name, units in tuning.units.items()
         }
         self._last: _Member | None = None
@@ -76,21 +78,32 @@ class Mixture:
         if not (n_units := int(member.units + rng.random())):
             return
         began, before = time.thread_time(), self._occupancy.copy()
-        if member.weights is not self._weights:
-            member.mover.reweigh(self._weights)
+        if member.free is not self.position.free and len(self.position.free):
+            member.mover.reweigh(self.position)
         if member is not self._last:
             member.mover.load(self.position, rng)
         member.mover.step(self.position, rng, n_units)
-        member.weights, self._last = self._weights, member
+        member.free = self._state.free = self.position.free
+        self._last = member
         member.done += n_units
         member.changes += int(np.count_nonzero(before != self._occupancy))
         member.seconds += time.thread_time() - began
 
     def _move_parameters(self, rng: np.random.Generator) -> None:
         began = time.thread_time()
-        self._weights = self._update(self._state, self.position.counts, rng, self._warming) or self._weights
-        self.position.free = self._state.free
+        self._update(self._state, self.position, rng, self._warming)
         self._update_seconds += time.thread_time() - began
+
+    def _count_barred(self) -> None:
+        position, problem = self.position, self.position.target.problem
+        if (row := problem.barred_near(position.counts, position.weights)) is not None:
+            first = "" if NEAR in position.refusals else problem.why_barred(row, position.setting[0])
+            count(position.refusals, NEAR, first)
+
+    def go(self, counts: np.ndarray, free: np.ndarray) -> None:
+        """Put the chain at other counts and parameters, which must be feasible together."""
+        self.position.counts[:], self._last = counts, None
+        self.position.free = self._state.free = free
 
     def advance(self, rng: np.random.Generator, draw: int) -> None:
         """Move on by one draw. Movers start afresh with each period, so that a chain can be cut there."""
@@ -101,10 +114,12 @@ class Mixture:
             check_stop()
             for member in members[:1] if (draw + 1) % tuning.period else members:
                 self._move(member, rng)
-            if len(self._state.free):
+            if self._update.needed:
                 self._move_parameters(rng)
         for member in members * self._warming:
             member.mover.watch()
+        if self._update.tabled and not self._warming and len(self.position.weights.barred):
+            self._count_barred()
 
     def close(self) -> dict[str, Any]:
         """Bring the state up to date, and return each move's totals, under its name."""

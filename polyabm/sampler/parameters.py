@@ -13,12 +13,13 @@ import numpy as np
 from scipy.special import xlogy
 
 from abm_models.language.structure import action_probabilities
+from abm_models.observations.noise import Noise
 from abm_models.runtime.proposals import Walk
-from polyabm.sampler.target import Problem, Target, Weights
+from polyabm.sampler.moves.protocol import Move, Position
+from polyabm.sampler.target import Target
 from polyabm.sampler.target.problem import Setting
 from polyabm.sampler.target.sources import sources_by_time
-from polyabm.sampler.target.tallies import NO_TABLE
-from polyabm.sampler.target.unknowns import changes_shape, same_structure
+from polyabm.sampler.target.unknowns import ChangesShape, changes_shape, same_structure
 
 PARTS = ("rule", "sources", "likelihood")
 _ACCEPTANCE = 0.3
@@ -30,34 +31,25 @@ _DISPERSAL = 50.0  # how far, in log-density, a chain's first parameters may fal
 class Sufficient:
     """What one trajectory says about the parameters."""
 
-    def __init__(self, problem: Problem, counts: np.ndarray) -> None:
-        self._problem, table, tallies = problem, problem.table, problem.tallies
-        occupancy, events, self._roots = problem.layout.split(counts)
-        times, self._states = np.divmod(np.flatnonzero(occupancy[:-1] != 0), occupancy.shape[1])
-        self._sensed = table.clipped(self._states, problem.structure.sense(occupancy, times, self._states))
-        self._rows = table.rows_of(self._states, self._sensed)
-        self._used, position = np.unique(self._rows, return_inverse=True)
-        taken = events[times, self._states].T
-        self._uses = np.stack([np.bincount(position, each, len(self._used)) for each in taken], axis=1)
+    def __init__(self, update: "ParameterUpdate", counts: np.ndarray) -> None:
+        self._target = target = update.target
+        occupancy, events, self._roots = target.layout.split(counts)
+        times, states = np.divmod(np.flatnonzero(occupancy[:-1] != 0), occupancy.shape[1])
+        self._states, self._sensed = states, target.structure.sense(occupancy, times, states)
+        self._uses = events[times, states]
         self.n_actions = int(self._uses.sum())
-        values = tallies.forms @ counts[: problem.layout.size]
-        starts = np.cumsum([0, *tallies.lengths])
-        self._tallied = [
-            (noise, values[(tallies.offset == start) & (tallies.offset != NO_TABLE)])
-            for noise, start in zip(tallies.noises, starts, strict=False)
-            if noise.parameter_names
-        ]
+        values = target.counted @ counts
+        self._tallied = [(noise, values[rows]) for noise, rows in update.noises.items()]
 
     def log_density(self, setting: Setting, parts: Sequence[str]) -> float:
         """Those parts of the trajectory's log-density, up to a constant. A refusal raises `ValueError`."""
-        problem, total = self._problem, 0.0
+        structure, total = self._target.structure, 0.0
         if "rule" in parts:
-            states, sensed = problem.table.row_state[self._used], problem.table.row_sensed[self._used]
             total += xlogy(
-                self._uses, action_probabilities(setting[0], problem.structure, states, sensed)
+                self._uses, action_probabilities(setting[0], structure, self._states, self._sensed)
             ).sum()
         if "sources" in parts:
-            sources = sources_by_time(setting[0], problem.structure.space, problem.layout.steps)
+            sources = sources_by_time(setting[0], structure.space, self._target.steps)
             total += sum(source.log_probability(self._roots[t]) for t, source in sources.items())
         if "likelihood" in parts:
             total += sum(noise.log_likelihood(values, setting[1]).sum() for noise, values in self._tallied)
@@ -65,43 +57,39 @@ class Sufficient:
 
     def agrees_with(self, setting: Setting, rule: np.ndarray) -> bool:
         """Whether the states that share a row of the table still behave alike, wherever there is an agent."""
-        actual = action_probabilities(setting[0], self._problem.structure, self._states, self._sensed)
-        return bool(np.allclose(actual, rule[self._rows], rtol=1e-9, atol=0))
+        table = self._target.problem.table
+        sensed = table.clipped(self._states, self._sensed)
+        actual = action_probabilities(setting[0], table.structure, self._states, sensed, lenient=True)
+        return bool(np.allclose(actual, rule[table.rows_of(self._states, sensed)], rtol=1e-9, atol=0))
 
 
 class ParameterUpdate:
-    """Moves a chain's `Walk`. `parts` are those of the density that the parameters were seen to change."""
+    """Moves a chain's `Walk`. It is `needed` unless there are no parameters, or a move sees to them."""
 
-    def __init__(self, target: Target) -> None:
-        self.target, first = target, target.problem.weights
-        found = [weights for setting in target.settings[1:] if (weights := target.weights_at(setting))]
-        self.parts = [
-            part
-            for part, name in zip(PARTS, ("rule", "odds", "likelihood"), strict=True)
-            if any(not np.array_equal(getattr(weights, name), getattr(first, name)) for weights in found)
-        ]
+    def __init__(self, target: Target, moves: Sequence[Move]) -> None:
+        self.target, self.tabled, self.parts = target, any(move.tabled for move in moves), PARTS
+        self.needed = len(target.unknowns) > 0 and not any(move.draws_exactly for move in moves)
+        self.noises: dict[Noise, list[int]] = {}
+        for row, item in enumerate(target.observations):
+            if item.noise.parameter_names:
+                self.noises.setdefault(item.noise, []).append(row)
 
-    def __call__(
-        self, walk: Walk, counts: np.ndarray, rng: np.random.Generator, adapt: bool
-    ) -> Weights | None:
-        """Move the parameters. Returns the new weights if they did move."""
+    def __call__(self, walk: Walk, position: Position, rng: np.random.Generator, adapt: bool) -> None:
+        """Move the parameters, in both the walk and the position."""
         target, unknowns, before = self.target, self.target.unknowns, walk.free
-        sufficient = Sufficient(target.problem, counts)
-
-        def log_density(free: np.ndarray, parts: Sequence[str], prior: float) -> float:
-            try:
-                return (
-                    prior if prior == -np.inf else prior + sufficient.log_density(target.setting(free), parts)
-                )
-            except ValueError:
-                return -np.inf
+        sufficient = Sufficient(self, position.counts)
 
         def left_out(free: np.ndarray) -> float:
-            error = unknowns.log_prior(free) - unknowns.rough_log_prior(free)
-            return log_density(free, [part for part in PARTS if part not in self.parts], error)
+            return unknowns.log_prior(free) - unknowns.rough_log_prior(free)
 
         def rough(free: np.ndarray) -> float:
-            return log_density(free, self.parts, unknowns.rough_log_prior(free))
+            if (prior := unknowns.rough_log_prior(free)) == -np.inf:
+                return prior
+            try:
+                return prior + sufficient.log_density(target.setting(free), PARTS)
+            except ValueError as error:
+                position.refuse(error, free)
+                return -np.inf
 
         # Reflections keep the density level, so they pay only where the trajectory pins the parameters.
         if rng.random() < (0.5 if adapt else _WALKS) + _FEW_ACTIONS / (1 + sufficient.n_actions):
@@ -109,32 +97,38 @@ class ParameterUpdate:
         else:
             walk.reflect(rough, rng)
         free, walk.free = walk.free, before
-        if free is before or (weights := target.weights_at(setting := target.setting(free))) is None:
-            return None
-        if not np.log(rng.random()) < left_out(free) - left_out(before):
-            return None
-        if not sufficient.agrees_with(setting, weights.rule):
-            raise changes_shape(
-                unknowns.names, "which states behave alike, in a way that trial values did not show"
-            )
-        walk.free = free
-        return weights
+        if free is before or not np.log(rng.random()) < left_out(free) - left_out(before):
+            return
+        setting = target.setting(free)
+        try:
+            weights = target.weights_at(setting) if self.tabled else None
+        except ChangesShape:
+            raise
+        except ValueError as error:
+            position.refuse(error, free)
+            return
+        position.free = walk.free = free
+        if weights is not None:
+            position.weights = weights
+            if not sufficient.agrees_with(setting, weights.rule):
+                what = "which states behave alike, in a way that trial values did not show"
+                raise changes_shape(unknowns.names, what)
 
     def dispersed(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Go towards a draw from the priors, as far as the trajectory allows, so that chains start apart."""
         target, unknowns, first = self.target, self.target.unknowns, self.target.first_free
-        sufficient = Sufficient(target.problem, counts)
+        sufficient = Sufficient(self, counts)
         floor = sufficient.log_density(target.setting(first), PARTS) - _DISPERSAL
         offset = unknowns.free(unknowns.at(rng.uniform(0.1, 0.9, len(unknowns)))) - first
         for free in first + np.outer(0.5 ** np.arange(12), offset):
             with contextlib.suppress(ValueError):  # the model refuses these values
                 setting = target.setting(free)
-                likely = unknowns.log_prior(free) > -np.inf and sufficient.log_density(setting, PARTS) > floor
-                if likely and target.weights_at(setting) is not None:
+                if unknowns.log_prior(free) > -np.inf and sufficient.log_density(setting, PARTS) > floor:
+                    _ = self.tabled and target.weights_at(setting)
                     return free
         return first
 
     def check_structure(self, free: np.ndarray) -> None:
         """Refuse the run if these values have changed the model's outcomes or sensors."""
-        if not same_structure(self.target.problem.model, self.target.setting(free)[0]):
+        if not same_structure(self.target.settings[0][0], self.target.setting(free)[0]):
             raise changes_shape(self.target.unknowns.names, "states, outcomes or sensors")

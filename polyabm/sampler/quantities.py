@@ -10,7 +10,7 @@ from abm_models import InputError, Observation, Observations, Trajectory
 from abm_models.language.states import StateSpace
 from abm_models.support.jit import kernel
 from polyabm.results.record import PATH_PROBE
-from polyabm.sampler.target import Problem
+from polyabm.sampler.target import Target
 
 Statistic = Callable[[Trajectory], float] | Mapping[str, Any]
 _MOST_PROBES = 4
@@ -67,12 +67,14 @@ class Quantities:
     totals the occupancy, with arbitrary weights, over one stretch of the times before the last.
     """
 
-    def __init__(self, problem: Problem, statistics: Mapping[str, Statistic] | None, keep: bool) -> None:
+    def __init__(
+        self, target: Target, statistics: Mapping[str, Statistic] | None, keep: bool, tabled: bool
+    ) -> None:
         if not isinstance(statistics, Mapping | None):
             raise InputError("statistics must map names to functions of a trajectory, or to selections")
-        self.model, self.layout, self.keep_trajectories = problem.model, problem.layout, keep
-        self._at_cap = problem.at_cap
-        space = problem.structure.space
+        self.model, self.layout, self.keep_trajectories = target.settings[0][0], target.layout, keep
+        self._at_cap = target.problem.at_cap if tabled else None
+        space = target.structure.space
         wanted: dict[str, Any] = {**nested_squares(space), **(statistics or {})}
         if PATH_PROBE in wanted:
             raise InputError(f"the sampler has a statistic of its own called {PATH_PROBE!r}; rename yours")
@@ -85,7 +87,7 @@ class Quantities:
                 )
         self.given = list((statistics or {}).items())
         self.names = [*selections, *self._functions]
-        counts = Observations(problem.model, [self._as_count(name, s) for name, s in selections.items()])
+        counts = Observations(self.model, [self._as_count(name, s) for name, s in selections.items()])
         counts.check_times(self.layout.steps)
         self.forms = self.layout.counted(counts)
         self.kind_of = (
@@ -97,7 +99,8 @@ class Quantities:
         self._weights = np.random.default_rng(0).integers(
             -999, 999, (self.layout.steps, space.size), np.int16
         )
-        self.map_type = np.int16 if problem.upper.max() < 2**15 else np.int32
+        most = np.inf if "births" in target.features else target.sources.quota_upper.sum()
+        self.map_type = np.int16 if (target.problem.upper.max() if tabled else most) < 2**15 else np.int32
 
     def _as_count(self, name: str, selection: Mapping[str, Any]) -> Observation:
         last = self.layout.steps - ("action" in selection)
@@ -132,10 +135,12 @@ class Quantities:
         occupancy, n_forms = self.layout.split(counts)[0], self.forms.shape[0]
         totals = draws["sums"], draws["population"][draw], draws["probes"][draw]
         _accumulate(occupancy, self.kind_of, self._weights, *totals)
-        draws["final_occupancy"][draw], draws["at_cap"][draw] = occupancy[-1], self._at_cap(counts)
-        _total_forms(
-            counts, self.forms.indptr, self.forms.indices, self.forms.data, draws["statistics"][draw]
-        )
+        draws["final_occupancy"][draw] = occupancy[-1]
+        if self._at_cap:
+            draws["at_cap"][draw] = self._at_cap(counts)
+        if n_forms:
+            forms = self.forms
+            _total_forms(counts, forms.indptr, forms.indices, forms.data, draws["statistics"][draw])
         if self._functions:
             trajectory = self.layout.trajectory(self.model, counts)
             for column, (name, function) in enumerate(self._functions.items(), n_forms):

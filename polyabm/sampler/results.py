@@ -18,8 +18,20 @@ from polyabm.sampler.mixture import PARAMETERS
 from polyabm.sampler.moves.flips import Flips
 from polyabm.sampler.moves.protocol import Move
 from polyabm.sampler.quantities import Quantities
+from polyabm.sampler.refusals import after_warm_up, sentences
+from polyabm.sampler.target import Target, bounds
 
 _HELD = 0.95  # a mean occupancy above this, in one chain, against one as near 0 in another
+
+
+def _loose(target: Target) -> np.ndarray:
+    """A mask of the counts that bounds do not fix, without the tables."""
+    layout, structure, sources = target.layout, target.structure, target.sources
+    group, most = bounds.closed_groups(structure, sources, target.possible)
+    lower, upper = bounds.model_bounds(layout, sources, target.possible, most[group], target.fermionic)
+    bounds.impose_observations(layout, target.counted, target.support, lower, upper)
+    bounds.propagate(layout, structure, upper)
+    return np.asarray(lower < upper)
 
 
 def free_direction(moves: Sequence[Move]) -> np.ndarray:
@@ -27,13 +39,18 @@ def free_direction(moves: Sequence[Move]) -> np.ndarray:
 
     The flips' basis, if there is one, already keeps all but the exact totals.
     """
-    problem = moves[0].target.problem
-    equalities = problem.tallies.forms[np.flatnonzero(problem.tallies.lower == problem.tallies.upper)]
-    if flips := [move for move in moves if isinstance(move, Flips)]:
-        columns = flips[0].laid_out[1].basis.columns.tocsr()[: problem.layout.size].astype(float)
+    target = moves[0].target
+    if any(move.tabled for move in moves):
+        problem, tallies = target.problem, target.problem.tallies
+        equalities = tallies.forms[np.flatnonzero(tallies.lower == tallies.upper)]
+        loose = problem.lower < problem.upper
     else:
-        columns = sparse.eye_array(problem.layout.size, format="csc")[:, problem.lower < problem.upper]
-        equalities = sparse.vstack([equalities, continuity(problem), quotas(problem)[0]], format="csr")
+        equalities, loose = target.counted[np.flatnonzero(np.equal(*target.support))], _loose(target)
+    if flips := [move for move in moves if isinstance(move, Flips)]:
+        columns = flips[0].laid_out[1].basis.columns.tocsr()[: target.layout.size].astype(float)
+    else:
+        columns = sparse.eye_array(target.layout.size, format="csc")[:, loose]
+        equalities = sparse.vstack([equalities, continuity(target), quotas(target)[0]], format="csr")
     totals, z = equalities @ columns, np.random.default_rng(0).standard_normal(columns.shape[1])
     for _ in range(3 if totals.nnz else 0):
         z -= lsmr(totals, totals @ z, atol=1e-14, btol=1e-14, conlim=1e14, maxiter=2000)[0]
@@ -66,7 +83,7 @@ def _shares(moves: Sequence[Move], run: Run, chosen: bool) -> pd.DataFrame:
     """Each move's share of the time and of the changes. They were `chosen` here, or else by the user."""
     reasons = {move.name: move.purpose if chosen else "as asked" for move in moves}
     changes = pd.Series({name: run.totals(f"{name}/changes").sum() for name in reasons}, dtype=float)
-    if len(moves[0].target.unknowns):
+    if len(moves[0].target.unknowns) and not moves[0].draws_exactly:
         reasons[PARAMETERS] = "they have priors"
     seconds = pd.Series({name: run.totals(f"{name}/seconds").sum() for name in reasons})
     shares = {"time_share": seconds / (seconds.sum() or 1), "change_share": changes / (changes.sum() or 1)}
@@ -96,9 +113,12 @@ def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: b
         occupancy_mean=mean,
         occupancy_sd=np.sqrt(np.maximum(square - mean**2, 0)),
         trajectories=_trajectories(run, target.structure.actions) if quantities.keep_trajectories else None,
-        graph=movement_graph(target.problem.model),
+        graph=movement_graph(target.settings[0][0]),
     )
-    warnings = []
+    warnings, refused = sentences(
+        [after_warm_up(target.unknowns.refusals), *(s.refusals for s in run.states)]
+    )
+    notes += refused
     if draws["at_cap"].any():
         warnings.append(
             f"{draws['at_cap'].sum():,} draws reached one of the sampler's own caps on counts, so the "
@@ -111,7 +131,7 @@ def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: b
         )
     if target.fermionic:
         notes.append("The trajectories are restricted to at most one agent for each state, action and step.")
-    if not any(move.irreducible for move in moves):
+    if not any(move.irreducible or move.draws_exactly for move in moves):
         notes.append("Flips were left out, so some trajectories may be out of the chains' reach.")
     statistics = {name: draws["statistics"][..., i] for i, name in enumerate(quantities.names)}
     if quantities.n_probes:

@@ -19,11 +19,13 @@ from polyabm.sampler.target import Layout, Target
 from polyabm.sampler.target.problem import check_memory
 
 
-def _check_size(model: Model, steps: int, threads: int, n_draws: int) -> None:
+def _check_size(model: Model, steps: int, threads: int, n_draws: int, tabled: bool = False) -> None:
     n_states = state_space(model).size
     kept_bytes = n_draws * (6.0 * n_states + 50 * (steps + 1))
-    check_memory(Layout(steps, n_states, 1), threads, kept_bytes)  # before even the outcomes are built
-    check_memory(Layout(steps, n_states, len(structure_of(model).actions)), threads, kept_bytes)
+    check_memory(
+        Layout(steps, n_states, 1), threads, kept_bytes, 0, False
+    )  # before even the outcomes are built
+    check_memory(Layout(steps, n_states, len(structure_of(model).actions)), threads, kept_bytes, 0, tabled)
 
 
 def sample(
@@ -113,6 +115,7 @@ def sample(
             )
             label = None if seed is None else "/".join(map(str, (seeds.entropy, *seeds.spawn_key)))
             sampler = Sampler(target, plan, names, statistics, bool(keep_trajectories), start_seconds, label)
+            _check_size(model, steps, runner.threads, plan.chains * plan.draws, sampler.tabled)
     except KeyboardInterrupt:
         raise Interrupted from None
     return runner.run(sampler)

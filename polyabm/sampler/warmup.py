@@ -71,11 +71,11 @@ def population_stakes(populations: np.ndarray, shares: np.ndarray) -> np.ndarray
     return np.clip(np.exp(logs), 1 / _WIDEST_RANGE, _WIDEST_RANGE)
 
 
-def _stage(run: Run, kind_of: np.ndarray, costly: bool, slow: bool) -> Stage:
+def _stage(run: Run, free: np.ndarray, kind_of: np.ndarray, costly: bool, slow: bool) -> Stage:
     sizes = run.chains[0].trace.rows["batch_size"]
     batches = np.concatenate([chain.trace.rows["batch_mean"][sizes == sizes[0]] for chain in run.chains])
     stakes = population_stakes(run.rows("population"), _effective_shares(run, "population"))
-    return Stage(run.n_draws * len(run.chains), batches, stakes[:, kind_of], costly, slow)
+    return Stage(run.n_draws * len(run.chains), batches, stakes[:, kind_of], costly, slow, free)
 
 
 def _shares(moves: Sequence[Move], totals: Mapping[str, Arrays]) -> dict[str, float]:
@@ -133,7 +133,12 @@ def after_stage(moves: Sequence[Move], run: Run, plan: Plan, kind_of: np.ndarray
     ess, work = _slowest_ess(run), totals[leader.name]["work"] / totals[leader.name]["units"]
     # Differing parameters drown the differences between chains' cells.
     costly = tuning.thin * work > _MOST_WORK / 2 and not plan.thin and plan.chains > 1 and not len(unknowns)
-    stage = _stage(run, kind_of, costly, slow=run.stage > 0 and ess < _DOUBTED_ESS and not tuning.settled)
+    free = values = run.rows("parameters")
+    if len(unknowns):
+        free = unknowns.free(values.T).T
+    stage = _stage(
+        run, free, kind_of, costly, slow=run.stage > 0 and ess < _DOUBTED_ESS and not tuning.settled
+    )
     settings, unit_work, shares = {}, {}, _shares(moves, totals)
     for move in moves:
         adapted = [state.adapted[move.name] for state in run.states]
@@ -143,8 +148,7 @@ def after_stage(moves: Sequence[Move], run: Run, plan: Plan, kind_of: np.ndarray
         settings[move.name], unit_work[move.name] = move.retune(own, totals[move.name], stage)
     tuning = replace(tuning, settings=settings, finished=tuning.settled)
     if len(unknowns):
-        values = run.rows("parameters")[:, run.n_draws // 2 :]
-        tuning = replace(tuning, free=unknowns.free(np.median(values, axis=(0, 1))))
+        tuning = replace(tuning, free=np.median(free[:, run.n_draws // 2 :], axis=(0, 1)))
     if plan.thin:
         return _scheduled(replace(tuning, settled=True), leader, unit_work, shares)
     if focusing := costly and leader.refocuses:  # a draw keeps its cost

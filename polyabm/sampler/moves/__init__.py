@@ -29,9 +29,16 @@ def named_moves(moves: str | Sequence[str]) -> list[str]:
 def choose_moves(target: Target, names: Sequence[str]) -> list[Move]:
     """The moves of these names or, given none, all that apply."""
     if not names:
-        names = [kind.name for kind in MOVES if kind(target, False).declines() is None]
+        for kind in MOVES:
+            if kind.draws_exactly and (move := kind(target, True)).declines() is None:
+                return [move]
+        names = [k.name for k in MOVES if not k.draws_exactly and k(target, False).declines() is None]
     chosen = [kind(target, len(names) == 1) for kind in MOVES if kind.name in names]
     for move in chosen:
         if reason := move.declines():
             raise InputError(f"moves={move.name!r} does not apply here: {reason}; use moves='auto'")
+        if move.draws_exactly and len(chosen) > 1:
+            raise InputError(
+                f"moves={move.name!r} draws whole trajectories, and needs no other; name it alone"
+            )
     return chosen

@@ -14,7 +14,6 @@ from abm_models.runtime.archive import Arrays
 from polyabm.polyhedron.flips import BLOCK_SIZE, LONGEST_EXCURSION, FlipChain, FlipSpace, first_penalty
 from polyabm.sampler.compiler import Compiled, compile_problem
 from polyabm.sampler.moves.protocol import Conditions, Move, Mover, Position, Settings, Stage
-from polyabm.sampler.target import Weights
 
 COUNTERS = ("proposed", "accepted", "infeasible", "abandoned")
 _LONGEST_ALONE = 1 << 20  # steps in an excursion
@@ -35,7 +34,7 @@ class Flips(Move):
             "a held start",
         ]
     )
-    irreducible, sweep_units = True, 1700
+    irreducible, tabled, sweep_units = True, True, 1700
 
     @cached_property
     def laid_out(self) -> tuple[Compiled, FlipSpace]:
@@ -118,8 +117,8 @@ class FlipMover(Mover):
         self._chain.load(self._compiled.point(counts))
         self._loaded = True
 
-    def reweigh(self, weights: Weights) -> None:
-        self._chain.set_scores(self._compiled.scores(weights))
+    def reweigh(self, position: Position) -> None:
+        self._chain.set_scores(self._compiled.scores(position.weights))
 
     def step(self, position: Position, rng: np.random.Generator, n_units: int) -> None:
         chain, rate = self._chain, self._conditions.rate

@@ -11,22 +11,57 @@ machine. A unit takes some 25 ns.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from abm_models.runtime.archive import Arrays
+from polyabm.sampler.refusals import Refusals, count_error
 from polyabm.sampler.target import Target, Weights
+from polyabm.sampler.target.problem import Setting
 
 Settings = dict[str, Any]  # a move's own tuning: arrays and plain values, which checkpoints hold
 
 
 class Position:
-    """Where a chain stands: its parameters, unconstrained, and its trajectory as `rows` or dense `counts`."""
+    """Where a chain stands: its parameters, unconstrained, and its trajectory as `rows` or dense `counts`.
 
-    def __init__(self, target: Target, free: np.ndarray, rows: np.ndarray) -> None:
-        self.target, self.free = target, free
+    `free` is replaced, and never changed in place. What follows from it is worked out when it is first read.
+    """
+
+    def __init__(
+        self, target: Target, free: np.ndarray, rows: np.ndarray, refusals: Refusals | None = None
+    ) -> None:
+        self.target, self._free, self.refusals = target, free, {} if refusals is None else refusals
         self.counts = target.layout.counts(rows, target.structure)
+
+    @property
+    def free(self) -> np.ndarray:
+        """The parameters, on the unconstrained scale."""
+        return self._free
+
+    @free.setter
+    def free(self, free: np.ndarray) -> None:
+        if free is not self._free and len(free):
+            self._free = free
+            for name in ("setting", "weights"):
+                vars(self).pop(name, None)
+
+    @cached_property
+    def setting(self) -> Setting:
+        """The model, and the observations' parameters."""
+        return self.target.setting(self.free)
+
+    @cached_property
+    def weights(self) -> Weights:
+        """Those of the dense tables, which reading this builds."""
+        return self.target.weights(self.free)
+
+    def refuse(self, error: ValueError, free: np.ndarray) -> None:
+        """Whoever gives parameters no probability because of an error must say so here, for the verdict."""
+        unknowns = self.target.unknowns
+        count_error(self.refusals, error, unknowns.describe(unknowns.values(free)))
 
     @property
     def rows(self) -> np.ndarray:
@@ -56,6 +91,7 @@ class Stage:
     stakes: np.ndarray  # (time, state): how much an error of one agent matters there
     costly: bool  # whether draws cost nearly as much as is allowed, and chains can be compared cell by cell
     slow: bool  # whether the slowest quantities still mix too slowly
+    free: np.ndarray  # (chain, draw, parameter): the parameters, unconstrained
 
 
 class Mover(ABC):
@@ -64,8 +100,8 @@ class Mover(ABC):
     def load(self, position: Position, rng: np.random.Generator) -> None:  # noqa: B027
         """Called before a step, unless this mover made the last one. Forget all else that affects draws."""
 
-    def reweigh(self, weights: Weights) -> None:  # noqa: B027
-        """Called before `load` and `step` if the parameters have changed, with the tables' new weights."""
+    def reweigh(self, position: Position) -> None:  # noqa: B027
+        """Called before `load` and `step` if there are parameters, and this mover has not met them."""
 
     @abstractmethod
     def step(self, position: Position, rng: np.random.Generator, n_units: int) -> None:
@@ -90,6 +126,9 @@ class Move(ABC):
     purpose: ClassVar[str]  # why `moves="auto"` takes it
     knows: ClassVar[frozenset[str]] = frozenset()  # of `Target.features`
     irreducible: ClassVar[bool] = False  # whether it can reach every feasible point
+    tabled: ClassVar[bool] = False  # whether it reads `Target.problem`, and so keeps within its caps
+    # Whether a step draws the trajectory afresh. It is then the only move, and moves `position.free` itself.
+    draws_exactly: ClassVar[bool] = False
     refocuses: ClassVar[bool] = False  # whether more stages of a costly warm-up make it faster
     sweep_units: ClassVar[int] = 1  # alone, the units in which it changes as much as a visit to every agent
 
@@ -100,6 +139,10 @@ class Move(ABC):
         """Why it does not apply, if it does not."""
         unknown = sorted(self.target.features - self.knows)
         return f"they cannot handle {' or '.join(unknown)}" if unknown else None
+
+    def find_start(self, rng: np.random.Generator, free: np.ndarray, deadline: float) -> np.ndarray | None:
+        """Feasible counts at these parameters, if it has a way to find some by `time.monotonic()`."""
+        return None
 
     def first_settings(self, counts: np.ndarray) -> Settings:
         """Given the mean of the chains' first vectors of counts."""

@@ -1,6 +1,7 @@
 """The search for a start, from the cheapest method to the most thorough."""
 
 import time
+from collections.abc import Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -9,6 +10,7 @@ from abm_models.support.errors import InputError, listing
 from abm_models.support.interrupts import check_stop
 from polyabm.sampler.moves.flips import Flips
 from polyabm.sampler.moves.lineages.move import Lineages
+from polyabm.sampler.moves.protocol import Move
 from polyabm.sampler.start.annealing import anneal
 from polyabm.sampler.start.errors import ImpossibleObservations, StartTimeout
 from polyabm.sampler.start.insertion import construct
@@ -26,6 +28,8 @@ def _impossible(problem: Problem, conflict: list[int]) -> ImpossibleObservations
     under = " under fermionic=True" if problem.fermionic else ""
     if problem.open_ended.any():  # the rule is known only as far as its table goes
         under += f" (at sensor readings up to {problem.table.top[problem.open_ended].min()}; see cap_scale)"
+    for row in problem.weights.barred[:1]:
+        under += f" (without reaching readings at which {problem.why_barred(row, problem.model)})"
     if not conflict:
         return ImpossibleObservations(
             f"the model itself has no trajectory{under}; relax it, or thin the start"
@@ -77,9 +81,10 @@ def _solve(
                     raise _impossible(problem, conflict)
                 consistent[index], undecided = conflict, not conflict
         effort *= 4
+    barred = [f" (here {problem.why_barred(row, problem.model)})" for row in problem.weights.barred[:1]]
     raise InputError(
         "the observations are possible only past the sampler's own caps on counts, or at other parameter "
-        "values; raise cap_scale, or give the model values at which they are possible"
+        f"values{''.join(barred)}; raise cap_scale, or give the model values at which they are possible"
     )
 
 
@@ -90,10 +95,23 @@ def explain_conflict(problem: Problem, seconds: float) -> NoReturn:
 
 
 def find_start(
-    lineages: Lineages, flips: Flips, chain: int, rng: np.random.Generator, seconds: float
+    lineages: Lineages,
+    flips: Flips,
+    chain: int,
+    rng: np.random.Generator,
+    seconds: float,
+    moves: Sequence[Move] = (),
 ) -> np.ndarray:
-    """Feasible counts for one chain. The flips' basis is built only if insertion stalls."""
-    problem, deadline = lineages.target.problem, time.monotonic() + seconds
+    """Feasible counts for one chain. The `moves` are asked first, and have half of the time.
+
+    The tables are built only if none of those finds a start, and the flips' basis only if insertion stalls.
+    """
+    deadline = time.monotonic() + seconds
+    for move in moves:
+        if (offered := move.find_start(rng, move.target.first_free, deadline - seconds / 2)) is not None:
+            return offered
+    if (problem := lineages.target.problem).contradictory:
+        explain_conflict(problem, seconds)
     counts, violation = construct(lineages, _CROWDING[chain % len(_CROWDING)], rng, deadline)
     if violation:
         compiled, space = flips.laid_out

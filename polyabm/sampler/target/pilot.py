@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abm_models import Model
+from abm_models import Model, ModelError
 from abm_models.language.simulation import advance
 from abm_models.language.structure import Structure
 from abm_models.language.tables import RuleTable
@@ -37,15 +37,20 @@ class Pilot:
         logs = np.log(np.where(table.probabilities > 0, table.probabilities, 1))
         total = np.add.reduceat(taken, starts)
         mean_log = np.add.reduceat(taken * logs, starts) / np.where(total > 0, total, 1)
-        return (total / total.sum(axis=1, keepdims=True))[block_of], mean_log[block_of]
+        return (total / np.maximum(total.sum(axis=1, keepdims=True), 1e-300))[block_of], mean_log[block_of]
 
 
 def run_pilot(models: Sequence[Model], structure: Structure, steps: int) -> Pilot:
-    """Run each model a few times. The seed is fixed, so that a problem does not depend on the user's."""
+    """Run each model a few times. The seed is fixed, so that a problem does not depend on the user's.
+
+    Runs end where they reach a reading at which the rule is invalid. If that befalls every model, it is a
+    fault.
+    """
     rng, size = np.random.default_rng(0), structure.space.size
     runs = int(np.clip(100_000 // (size * len(models)), 2, 64))
     largest = np.zeros(3, dtype=np.int64)
     states, sensed = [np.zeros(0, dtype=int)], [np.zeros((0, len(structure.sensors)), dtype=int)]
+    faults: list[ModelError] = []
     for model in models:
         sources = sources_by_time(model, structure.space, steps)
         occupancy = sources[0].draw(runs, rng)
@@ -57,6 +62,12 @@ def run_pilot(models: Sequence[Model], structure: Structure, steps: int) -> Pilo
             batch, occupied = np.nonzero(occupancy)
             states.append(occupied)
             sensed.append(structure.sense(occupancy, batch, occupied))
-            occupancy = advance(model, structure, occupancy, sources.get(t + 1), rng)[0]
+            try:
+                occupancy = advance(model, structure, occupancy, sources.get(t + 1), rng)[0]
+            except ModelError as error:
+                faults.append(error)
+                break
+    if len(faults) == len(models):
+        raise faults[0]
     cell, reading, population = largest.tolist()
     return Pilot(cell, reading, population, np.concatenate(states), np.concatenate(sensed))

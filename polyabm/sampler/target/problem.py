@@ -7,12 +7,13 @@ times anything that pilot runs or the observations suggest. `Problem.at_cap` tel
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from abm_models import Model, Observations
-from abm_models.language.structure import Structure, structure_of
+from abm_models.language.structure import Structure, action_probabilities, structure_of
 from abm_models.language.tables import RuleTable, tabulate
 from abm_models.support.limits import check_limit
 from polyabm.sampler.target import bounds
@@ -33,6 +34,11 @@ class Weights:
     rule: np.ndarray  # (rows, A)
     odds: np.ndarray  # one for each source cell
     likelihood: np.ndarray  # the tallies' tables
+
+    @cached_property
+    def barred(self) -> np.ndarray:
+        """The rows at which the rule is invalid. No trajectory may reach one."""
+        return np.flatnonzero(~self.rule.any(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +75,14 @@ class Problem:
         return bool(np.any(self.lower > self.upper) or unreachable.any())
 
     @cached_property
-    def _caps(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray, sparse.csr_array, np.ndarray]:
+    def _caps(self) -> tuple[Any, ...]:
         """A count that grows by several at a time has reached its cap if one more such step would pass it."""
         tallies, forms = np.flatnonzero(self.tallies.capped), np.flatnonzero(self.open_ended)
         litter = _largest_litter(self.structure)
         return (
-            np.where(self.capped, self.upper[: self.layout.n_cells] - litter + 1, np.iinfo(np.int32).max),
+            np.where(self.capped, self.upper[: self.layout.n_cells] - litter + 1, np.iinfo(np.int32).max)
+            if self.capped.any()
+            else (),
             self.tallies.forms[tallies],
             self.tallies.upper[tallies] - litter * _heaviest(self.tallies.forms[tallies]) + 1,
             self.structure.forms[forms],
@@ -85,10 +93,31 @@ class Problem:
         """Whether a trajectory reaches one of the sampler's own caps."""
         cell_caps, tallies, tally_caps, forms, tops = self._caps
         return bool(
-            np.any(counts[: len(cell_caps)] >= cell_caps)
+            (len(cell_caps) and np.any(counts[: len(cell_caps)] >= cell_caps))
             or (len(tally_caps) and np.any(tallies @ counts[: self.layout.size] >= tally_caps))
             or (len(tops) and np.any(forms @ self.layout.split(counts)[0][:-1].T >= tops[:, None]))
         )
+
+    def barred_near(self, counts: np.ndarray, weights: Weights) -> int | None:
+        """A barred row that an agent would reach if it sensed one more or one fewer, if there is one."""
+        table, occupancy = self.table, self.layout.split(counts)[0][:-1]
+        times, states = np.nonzero(occupancy)
+        sensed = self.structure.sense(occupancy, times, states)
+        for change in np.vstack([unit := np.eye(sensed.shape[1], dtype=int), -unit]):
+            rows = table.rows_of(states, np.maximum(sensed + change, 0))
+            if len(rows := rows[~weights.rule[rows].any(axis=1)]):
+                return int(rows[0])
+        return None
+
+    def why_barred(self, row: int, model: Model) -> str:
+        """What is wrong with the rule in a barred row."""
+        try:
+            action_probabilities(
+                model, self.structure, self.table.row_state[[row]], self.table.row_sensed[[row]]
+            )
+        except ValueError as error:
+            return str(error)
+        return "the rule is invalid"
 
 
 def _largest_litter(structure: Structure) -> int:
@@ -101,10 +130,12 @@ def _heaviest(forms: sparse.csr_array) -> np.ndarray:
     return forms.max(axis=1).toarray().ravel() if forms.shape[0] else np.zeros(0, dtype=np.int64)
 
 
-def check_memory(layout: Layout, threads: int, kept_bytes: float, population: float = 0) -> None:
+def check_memory(
+    layout: Layout, threads: int, kept_bytes: float, population: float = 0, tabled: bool = True
+) -> None:
     """Refuse a problem that would not fit, before anything of its size is built."""
     for_agents = _BYTES_PER_AGENT * population * (layout.steps + 1) * threads
-    need = layout.size * (420.0 + 60 * threads) + for_agents + kept_bytes
+    need = layout.size * (420.0 + 60 * threads if tabled else 40.0 + 20 * threads) + for_agents + kept_bytes
     agents = f" and {population:,.0f} agents" if population else ""
     subject = f"sampling {layout.n_states:,} states{agents} over {layout.steps:,} steps"
     remedy = (
@@ -131,9 +162,11 @@ def _tabulate(
     limit = np.minimum(provable, structure.caps)
     top = np.where(limit <= 4 * cap, limit, cap).astype(np.int64)
     table = tabulate(models[0], top, models[1:])
-    allowed = np.any(
-        [table.probabilities > 0, *(table.revalued(m).probabilities > 0 for m in models[1:])], axis=0
-    )
+    positive = np.array([table.revalued(model).probabilities > 0 for model in models])
+    allowed, (starts, _) = np.asarray(positive.any(axis=0)), table.blocks()
+    if len(models) > 1:  # a row that was invalid may be valid at other values
+        anywhere = np.repeat(np.logical_or.reduceat(allowed, starts), np.diff(starts, append=len(allowed)), 0)
+        allowed = np.where(positive.any(axis=2, keepdims=True).all(axis=0), allowed, anywhere)
     return table, allowed, top < limit
 
 

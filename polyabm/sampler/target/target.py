@@ -9,9 +9,11 @@ from scipy import sparse
 
 from abm_models import Model, Observations
 from abm_models.language.structure import action_probabilities, structure_of
-from polyabm.sampler.target.problem import Setting, Weights, build_problem
-from polyabm.sampler.target.sources import gather_sources, sources_by_time
-from polyabm.sampler.target.unknowns import Unknowns, changes_shape
+from polyabm.sampler.target.layout import Layout
+from polyabm.sampler.target.problem import Problem, Setting, Weights, build_problem
+from polyabm.sampler.target.sources import Sources, gather_sources, sources_by_time
+from polyabm.sampler.target.tallies import supports
+from polyabm.sampler.target.unknowns import ChangesShape, Unknowns, changes_shape
 
 
 class Target:
@@ -34,19 +36,36 @@ class Target:
         self.model, self.observations, self.steps = model, observations, steps
         self.fermionic, self.cap_scale, self.holds_start = fermionic, cap_scale, holds_start
         self.unknowns = Unknowns(model, observations, priors)
-        probes = self.unknowns.probes(steps)
-        self.settings = settings = [self.unknowns.setting(values) for values in probes]
-        self.problem = problem = build_problem(settings, observations, steps, fermionic, cap_scale)
-        if not np.array_equal(problem.weights.rule > 0, problem.allowed):
-            # The first values rule out actions that the observations may need: begin where most are possible.
-            best = np.argmax([np.count_nonzero(problem.table.revalued(m).probabilities) for m, _ in settings])
-            probes.insert(0, probes.pop(best))
-            settings.insert(0, settings.pop(best))
-            self.problem = build_problem(settings, observations, steps, fermionic, cap_scale)
+        # `possible` has the actions (S, A) that were seen at a few readings. It is a guide, and no proof.
+        probes, self.possible = self.unknowns.probes(steps)
+        self.settings = [self.unknowns.setting(values) for values in probes]
         self.first_free = self.unknowns.free(probes[0])  # the parameters at which the search for a start runs
-        self.structure, self.layout = self.problem.structure, self.problem.layout
+        self.structure = structure_of(self.settings[0][0])
+        self.layout = Layout(steps, self.structure.space.size, len(self.structure.actions))
+        observations.check_times(steps)
 
-    @property
+    @cached_property
+    def problem(self) -> Problem:
+        """The dense tables, with pilot runs and caps. They are built when a move first asks for them."""
+        return build_problem(self.settings, self.observations, self.steps, self.fermionic, self.cap_scale)
+
+    @cached_property
+    def sources(self) -> Sources:
+        """The start and the arrivals, at the first parameters."""
+        by_time = sources_by_time(self.settings[0][0], self.structure.space, self.steps)
+        return gather_sources(by_time, self.layout.n_states)
+
+    @cached_property
+    def counted(self) -> sparse.csr_array:
+        """The matrix from the vector of counts to each observation's true count."""
+        return self.layout.counted(self.observations)
+
+    @cached_property
+    def support(self) -> np.ndarray:
+        """(2, observations): the least and the greatest true count of each, over the trial parameters."""
+        return supports(self.observations, [named for _, named in self.settings])
+
+    @cached_property
     def features(self) -> set[str]:
         """What a move must know how to handle. A move declines any that it does not list."""
         litters = (self.structure.children >= 0).sum(axis=2)
@@ -54,7 +73,7 @@ class Target:
             "sensors": bool(self.structure.sensors),
             "births": litters.max() > 1,
             "deaths": litters.min() == 0,
-            "arrivals": self.problem.sources.cells.max(initial=0) >= self.layout.n_states,
+            "arrivals": self.sources.cells.max(initial=0) >= self.layout.n_states,
             "counts of actions": any(item.actions for item in self.observations),
             "the Fermionic restriction": self.fermionic,
             "a held start": self.holds_start,
@@ -77,24 +96,24 @@ class Target:
         return np.unique(self._watching[forms].indices)
 
     def log_rule(self, states: np.ndarray, readings: np.ndarray, time: int, free: np.ndarray) -> np.ndarray:
-        """The rule's log-probabilities (n, action) in one step, at readings (n, sensor) and parameters."""
+        """The rule's log-probabilities (n, action) in one step, at readings (n, sensor) and parameters.
+
+        Where the rule is invalid they are all minus infinity: that bars the trajectories which reach it.
+        """
         model = self.setting(free)[0]
         with np.errstate(divide="ignore"):
-            return np.log(action_probabilities(model, structure_of(model), states, readings))
+            return np.log(action_probabilities(model, self.structure, states, readings, lenient=True))
 
     def setting(self, free: np.ndarray) -> Setting:
         """The model, and the observations' parameters, at a point on the unconstrained scale."""
         return self.unknowns.setting(self.unknowns.values(free))
 
-    def weights_at(self, setting: Setting) -> Weights | None:
-        """The tables' weights at a setting, or `None` if the model refuses it."""
+    def weights_at(self, setting: Setting) -> Weights:
+        """The tables' weights at a setting. A refusal raises `ValueError`."""
         problem, names = self.problem, self.unknowns.names
-        try:
-            rule = problem.table.revalued(setting[0]).probabilities
-            by_time = sources_by_time(setting[0], self.structure.space, self.steps)
-            sources = gather_sources(by_time, self.layout.n_states)
-        except ValueError:
-            return None
+        rule = problem.table.revalued(setting[0]).probabilities
+        by_time = sources_by_time(setting[0], self.structure.space, self.steps)
+        sources = gather_sources(by_time, self.layout.n_states)
         if np.any(rule[~problem.allowed] > 0):
             raise changes_shape(names, "which actions are possible, in a way that trial values did not show")
         if not sources.same_support(problem.sources):
@@ -103,4 +122,9 @@ class Target:
 
     def weights(self, free: np.ndarray) -> Weights:
         """The weights at some parameters, or at the first ones if the model refuses those."""
-        return (self.weights_at(self.setting(free)) if len(free) else None) or self.problem.weights
+        try:
+            return self.weights_at(self.setting(free)) if len(free) else self.problem.weights
+        except ChangesShape:
+            raise
+        except ValueError:
+            return self.problem.weights

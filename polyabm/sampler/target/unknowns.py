@@ -1,6 +1,8 @@
 """Parameters that have priors: where chains begin, and the settings that the problem must suit."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,14 @@ from abm_models import InputError, Model, ModelError, Observations
 from abm_models.language.structure import action_probabilities, structure_of
 from abm_models.runtime.priors import Priors, Transform
 from abm_models.support.errors import suggest
-from abm_models.support.parameters import field_names, with_parameters
+from abm_models.support.parameters import field_names, get_value, has_value, with_parameters
+from polyabm.sampler.refusals import Refusals, count_error
 from polyabm.sampler.target.problem import Setting
 from polyabm.sampler.target.sources import gather_sources, sources_by_time
 
 _PROBE_QUANTILES = (0.02, 0.3, 0.7, 0.98)
 _JOINT_PROBES = 4
+_LEVELS = (0, 1, 2, 5, 2**31)  # the readings at which the rule is tried, as far as they can go
 
 
 def _tabulated(prior: Any, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
@@ -30,6 +34,7 @@ class Unknowns(Priors):
     """The parameters in `priors`. Each is a field of the model, is named by the observations, or both.
 
     A value that the model refuses, such as one that makes a probability negative, has prior probability 0.
+    `refusals` counts those among the trial values.
     """
 
     def __init__(self, model: Model, observations: Observations, priors: Mapping[str, Any] | None) -> None:
@@ -41,7 +46,10 @@ class Unknowns(Priors):
                     f"{name!r} has a prior but is no parameter of {type(model).__name__} or of the "
                     f"observations; {suggest(name, field_names(model) + named)}"
                 )
-        self._named = observations.parameters(model, dict.fromkeys(self.names, np.nan))
+            if name not in self.of_model and has_value(model, name):
+                raise _derived(model, name)
+        self._named = list(observations.parameters(model, dict.fromkeys(self.names, np.nan)))
+        self.refusals: Refusals = {}
         self._check_noise_priors(observations)
         self._curves = [_tabulated(*pair) for pair in zip(self.priors.values(), self.transforms, strict=True)]
 
@@ -62,60 +70,94 @@ class Unknowns(Priors):
         """The model, and the observations' parameters, at these values."""
         given = dict(zip(self.names, values.tolist(), strict=True))
         model = with_parameters(self.model, {name: given[name] for name in self.of_model})
-        return model, {name: given.get(name, value) for name, value in self._named.items()}
+        return model, {name: given[name] if name in given else get_value(model, name) for name in self._named}
 
-    def _refusal(self, values: np.ndarray, steps: int) -> str | None:
-        """Why the model refuses these values, judged at a few readings; `None` if it does not."""
+    def describe(self, values: np.ndarray) -> str:
+        """The values, for a message."""
+        return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, values, strict=True))
+
+    def _rule_at(self, values: np.ndarray, steps: int, lenient: bool = True) -> np.ndarray:
+        """The rule (level, S, A) at a few readings, with 0 where it is invalid. A refusal raises."""
+        model = self.setting(values)[0]
+        structure = structure_of(model)
+        sources_by_time(model, structure.space, steps)
+        most = np.append(np.minimum(structure.caps, np.diff(structure.forms.indptr)), 0)[structure.form_of]
+        states = np.tile(np.arange(len(most)), len(_LEVELS))
+        sensed = np.vstack([np.minimum(most, level) for level in _LEVELS])
+        rule = action_probabilities(model, structure, states, sensed, lenient=lenient)
+        if not rule.any():
+            return self._rule_at(values, steps, lenient=False)
+        return rule.reshape(len(_LEVELS), len(most), -1)
+
+    def _tried(self, values: np.ndarray, steps: int) -> np.ndarray | None:
+        """Where the rule is positive, at those readings; `None` if the model refuses the values."""
         try:
-            model = self.setting(values)[0]
-            structure = structure_of(model)
-            sources_by_time(model, structure.space, steps)
-            caps = np.append(np.minimum(structure.caps, np.diff(structure.forms.indptr)), 0)[
-                structure.form_of
-            ]
-            for sensed in (0 * caps, np.minimum(caps, 1), caps):
-                action_probabilities(model, structure, np.arange(len(caps)), sensed)
+            return self._rule_at(values, steps) > 0
         except ValueError as error:
-            return str(error)
-        return None
+            count_error(self.refusals, error, self.describe(values))
+            return None
 
     def _reference(self, steps: int) -> np.ndarray:
-        """Where chains begin: the model's own values if the priors allow them, or else their medians."""
+        """The model's own values if the priors allow them, or else their medians: whatever is most valid."""
         medians = np.array([prior.median() for prior in self.priors.values()], dtype=float)
         own = medians.copy()
         for index, (name, prior) in enumerate(self.priors.items()):
             if name in self.of_model and 1e-4 < prior.cdf(self.of_model[name]) < 1 - 1e-4:
                 own[index] = self.of_model[name]
-        rng = np.random.default_rng(0)
-        for values in (own, medians, *(self.at(rng.uniform(0.01, 0.99, len(self))) for _ in range(50))):
-            if self._refusal(values, steps) is None:
-                return values
-        raise ModelError(f"the model refuses the values that the priors give: {self._refusal(own, steps)}")
+        rng, best, most_valid = np.random.default_rng(0), own, 0.0
+        for values in chain([own, medians], (self.at(rng.uniform(0.01, 0.99, len(self))) for _ in range(50))):
+            positive = self._tried(values, steps)
+            if positive is not None and (valid := positive.any(axis=2).mean()) > most_valid:
+                best, most_valid = values, valid
+            if most_valid == 1:
+                break
+        try:
+            self._rule_at(best, steps)
+        except ValueError as error:
+            raise ModelError(f"the model refuses the values that the priors give: {error}") from error
+        return best
 
-    def probes(self, steps: int) -> list[np.ndarray]:
-        """The starting values, then legal values across the priors, one parameter at a time and jointly."""
-        if not self.names:
-            return [np.zeros(0)]
-        reference, rng = self._reference(steps), np.random.default_rng(1)
-        found = [reference]
+    def probes(self, steps: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """Legal values across the priors, singly and jointly; and the actions (S, A) that they made possible.
+
+        Chains begin at the first. If the reference rules out actions that the observations may need, that is
+        the one at which most are possible.
+        """
+        reference, rng = self._reference(steps) if self.names else np.zeros(0), np.random.default_rng(1)
+        found = [(reference, self._rule_at(reference, steps) > 0)]
         for index, name in enumerate(self.names):
             for quantile in _PROBE_QUANTILES:
                 values = reference.copy()
                 values[index] = self.priors[name].ppf(quantile)
-                if self._refusal(values, steps) is None:
+                if (positive := self._tried(values, steps)) is not None:
                     self._check_shape(name, reference, values, steps)
-                    found.append(values)
-        joint = (self.at(rng.uniform(0.05, 0.95, len(self))) for _ in range(_JOINT_PROBES))
-        return found + [values for values in joint if self._refusal(values, steps) is None]
+                    found.append((values, positive))
+        for _ in range(_JOINT_PROBES if self.names else 0):
+            values = self.at(rng.uniform(0.05, 0.95, len(self)))
+            if (positive := self._tried(values, steps)) is not None:
+                found.append((values, positive))
+        found.insert(0, found.pop(np.argmax([positive.sum() for _, positive in found])))
+        return [values for values, _ in found], np.any([positive for _, positive in found], axis=(0, 1))
 
     def _check_shape(self, name: str, reference: np.ndarray, values: np.ndarray, steps: int) -> None:
         models = self.setting(reference)[0], self.setting(values)[0]
+        changed = name in self.of_model and not np.array_equal(reference, values)
+        if changed and get_value(models[0], name) == get_value(models[1], name):
+            self._check_overwritten(name, models[0])
         if not same_structure(*models):
             raise changes_shape([name], "states, outcomes or sensors")
         space = structure_of(models[0]).space
         first, second = (gather_sources(sources_by_time(model, space, steps), space.size) for model in models)
         if not first.same_support(second):
             raise changes_shape([name], "which agents can start or arrive")
+
+    def _check_overwritten(self, name: str, model: Model) -> None:
+        """A model may clip a field, but one that it sets whatever it is given cannot be sampled."""
+        for value in self.priors[name].ppf(_PROBE_QUANTILES):
+            with suppress(ValueError):
+                if get_value(with_parameters(model, {name: value}), name) != get_value(model, name):
+                    return
+        raise _derived(model, name)
 
 
 def same_structure(first: Model, second: Model) -> bool:
@@ -127,9 +169,20 @@ def same_structure(first: Model, second: Model) -> bool:
     return arrays and a.space == b.space and a.forms.shape == b.forms.shape and (a.forms != b.forms).nnz == 0
 
 
+def _derived(model: Model, name: str) -> ModelError:
+    return ModelError(
+        f"{name} has a prior, but {type(model).__name__} sets it itself; put the prior on the fields that it "
+        "is derived from"
+    )
+
+
+class ChangesShape(ModelError):
+    """Unlike a refusal of some values, this ends the run."""
+
+
 def changes_shape(names: list[str], what: str) -> ModelError:
     """The refusal of a parameter that does more than change probabilities."""
-    return ModelError(
+    return ChangesShape(
         f"{' or '.join(names)} cannot be sampled, because its value changes {what}; fix it, "
         "narrow its prior, or let it act smoothly through the probabilities alone"
     )

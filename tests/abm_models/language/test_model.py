@@ -157,13 +157,12 @@ def test_pythons_own_errors_in_a_rule_come_with_advice():
         abm.simulate(Made(senses=lambda a: {"near": Sensor.at(a)}, chances=lambda a, sensed: sensed.neer), 1)
 
 
-def test_a_fault_at_a_reading_that_no_run_met_is_refused_with_that_reading():
+def test_a_table_bars_just_the_readings_at_which_the_rule_is_invalid():
     model = Made(
         senses=lambda a: {"near": Sensor.at(a)},
         chances=lambda a, sensed: {"die": 0.3 * sensed.near, "stay": 1 - 0.3 * sensed.near},
     )
-    with pytest.raises(ModelError, match=r"'stay' probability -0.2 for .*x=0\) sensing near=4"):
-        tabulate(model, 9)
+    assert tabulate(model, 9).probabilities.sum(axis=1) == pytest.approx([1] * 4 + [0] * 6)
 
 
 def test_a_table_too_large_to_build_is_refused():

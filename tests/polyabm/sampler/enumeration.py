@@ -165,6 +165,7 @@ class Exact:
         nodes, agenda = np.zeros_like(self._nodes), [np.zeros(1 + len(self.actions))]
         if time < self.steps and occupancy.any():
             row, state, chances = self._rule(occupancy)
+            weight[row[~(np.abs(chances.sum(axis=1) - 1) < 1e-6)]] = 0  # the rule is invalid there
             tasks = np.column_stack([occupancy[row, state], chances])
             tasks, index = np.unique(tasks, axis=0, return_inverse=True)
             nodes[row, state], agenda = 1 + index.ravel(), [*agenda, *tasks]

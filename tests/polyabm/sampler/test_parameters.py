@@ -72,8 +72,14 @@ PROBLEMS = {
         stats.uniform(0, 1),
         [0.3, 1],
     ),
-    # With crowding, deaths take up to 0.35, so the model refuses births above 0.65.
+    # Deaths take 0.2, or 0.35 in a crowd. So births above 0.65 bar crowds, and above 0.8 all agents.
     "partly refused": (Case(Ring(), SEEN, 2), "birth", stats.uniform(0, 1), [0, 0.65]),
+    "refused only in a crowd": (
+        Case(Ring(), [Observation(0, 1), Observation(1, 2, detection=0.7)], 1),
+        "birth",
+        stats.uniform(0, 1),
+        [0, 0.65, 0.8],
+    ),
 }
 
 

@@ -4,10 +4,12 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from abm_models import InputError, Observation
 from polyabm.sampler import moves
 from polyabm.sampler.moves.protocol import Move, Mover
+from polyabm.sampler.parameters import ParameterUpdate
 from tests.polyabm.sampler.access import exact_counts, sampler_for
 from tests.polyabm.sampler.enumeration import assert_matches
 from tests.polyabm.sampler.harness import check_mixture, check_move
@@ -143,3 +145,35 @@ def test_rows_are_sorted_and_hold_the_whole_trajectory(case):
         rows = target.layout.rows(counts)
         assert rows.tolist() == sorted(rows.tolist()) and rows[:, 3].all()
         assert np.array_equal(target.layout.counts(rows, target.structure), counts)
+
+
+class Oracle(Move):
+    """Draws from the enumerated posterior, and the parameter, which nothing reads, from its prior."""
+
+    name, purpose, knows, draws_exactly = "oracle", "it knows", LastStep.knows, True
+
+    def find_start(self, rng, free, deadline):
+        return exact_counts(SHORT, 1, rng)[0].astype(np.int32)
+
+    def prepare(self, settings, conditions):
+        return OracleMover
+
+
+class OracleMover(Mover):
+    def step(self, position, rng, n_units):
+        position.counts[:], position.free = exact_counts(SHORT, 1, rng)[0], rng.normal(size=1)
+
+
+def test_a_move_that_draws_exactly_runs_alone_and_without_tables(monkeypatch):
+    exact_counts(SHORT, 1, np.random.default_rng(0))
+    monkeypatch.setattr(moves, "MOVES", [Oracle, *moves.MOVES])
+    monkeypatch.setattr("polyabm.sampler.target.target.build_problem", None)
+    monkeypatch.setattr(ParameterUpdate, "__call__", None)
+    seen = [*SHORT.observations, Observation(0, 0, weights=0, noise="poisson", detection="idle")]
+    posterior = Case(SHORT.model, seen, 1).sample(
+        priors={"idle": stats.uniform()}, draws=300, warmup=10, thin=1, keep_trajectories=True
+    )
+    assert_matches(SHORT.exact, posterior)
+    assert list(posterior.moves.index) == ["oracle"] and posterior.parameters["idle"].std() > 0.1
+    with pytest.raises(InputError, match="needs no other"):
+        SHORT.sample(moves=["oracle", "flips"])

@@ -15,7 +15,7 @@ from polyabm.sampler.moves.lineages.guides import guided, likelihood_factors
 from polyabm.sampler.moves.lineages.mover import Forester, make_mixture
 from polyabm.sampler.moves.lineages.sweep import BRIDGE, MOVES, SWAP_ROOT
 from polyabm.sampler.moves.protocol import Conditions, Move, Mover, Position, Settings, Stage
-from polyabm.sampler.target import Problem, Weights
+from polyabm.sampler.target import Problem
 
 _RATES = {"regrow": 1.0, "regraft": 0.6, "bridge": 0.25, "cross": 0.1, "root": 1.2, "swap_root": 0.15}
 _MINOR_RATES = {"regrow": 0.1, "regraft": 0.02, "bridge": 0.02, "cross": 0.01}
@@ -40,7 +40,7 @@ class Lineages(Move):
             "a held start",
         ]
     )
-    refocuses = True
+    tabled, refocuses = True, True
 
     @cached_property
     def typical_rule(self) -> np.ndarray:
@@ -118,8 +118,8 @@ class LineageMover(Mover):
     def load(self, position: Position, rng: np.random.Generator) -> None:
         self._forester.load(position.counts, rng)
 
-    def reweigh(self, weights: Weights) -> None:
-        set_weights(self._forester.forest, weights)
+    def reweigh(self, position: Position) -> None:
+        set_weights(self._forester.forest, position.weights)
 
     def step(self, position: Position, rng: np.random.Generator, n_units: int) -> None:
         self._forester.sweep(rng, n_units)
