@@ -4,6 +4,7 @@ from abm_models.catalogue.epidemics import SIR, SIS, Static
 from abm_models.catalogue.measles import Measles
 from abm_models.catalogue.predation import CatMouse, PredatorPrey
 from abm_models.catalogue.series import Autoregression, GammaPoisson, NormalMean, StochasticVolatility
+from abm_models.language.hazards import competing
 from abm_models.language.model import Model
 from abm_models.language.sensors import Sensor
 from abm_models.language.simulation import Trajectory, log_probability, simulate
@@ -43,6 +44,7 @@ __all__ = [
     "Static",
     "StochasticVolatility",
     "Trajectory",
+    "competing",
     "log_probability",
     "observe",
     "read_covariates",

@@ -34,15 +34,19 @@ class Model(ABC):
         """For each action, the agents that result, the actor included: `[]` is a death."""
 
     def sensors(self, agents: Agents) -> Mapping[str, Sensor]:
-        """The counts of agents that an agent perceives, by name."""
+        """The counts of agents that an agent perceives, by name.
+
+        Written `sensors(self, agents, time)`, it may give other weights in each step, under the same names.
+        """
         return {}
 
     @abstractmethod
     def rule(self, agents: Agents, sensed: Any) -> Mapping[str, Any]:
         """The probability of each action; one that is left out has none.
 
-        `sensed` has one integer array for each sensor, as an attribute. The agents come in any order and
-        number, and each one's probabilities may depend only on its own state and sensed counts.
+        `sensed` has one array for each sensor, as an attribute. The agents come in any order and number, and
+        each one's probabilities may depend only on its own state and readings. Written
+        `rule(self, agents, sensed, time)`, it is also given the step's index from 0, as one whole number.
         """
 
     @abstractmethod
@@ -52,6 +56,18 @@ class Model(ABC):
     def arrivals(self, agents: Agents, time: int) -> Distribution | None:
         """The distribution of the agents that join at `time` (1 or later), if any do."""
         return None
+
+
+def takes_time(model: Model, method: str) -> bool:
+    """Whether `rule` or `sensors` has a further argument that is called `time` or has no default."""
+    usual = 2 if method == "rule" else 1
+    further = list(inspect.signature(getattr(model, method)).parameters.values())[usual:]
+    if not further or further[0].kind in (further[0].VAR_POSITIONAL, further[0].VAR_KEYWORD):
+        return False
+    wanted = further[0].name == "time" or further[0].default is further[0].empty
+    if wanted and further[0].kind is further[0].KEYWORD_ONLY:
+        raise ModelError(f"{method}() is given the time by position; remove the * before {further[0].name}")
+    return wanted
 
 
 def check_class(cls: Any) -> None:

@@ -9,7 +9,13 @@ from scipy.special import gammaln, xlogy
 from abm_models.language.model import Model
 from abm_models.language.starts import Source
 from abm_models.language.states import StateSpace
-from abm_models.language.structure import Structure, action_probabilities, source_of, structure_of
+from abm_models.language.structure import (
+    Structure,
+    action_probabilities,
+    source_of,
+    structure_at,
+    structure_of,
+)
 from abm_models.support.errors import InputError, ModelError, whole_number
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, seed_sequence
@@ -56,13 +62,18 @@ def advance(
     occupancy: np.ndarray,
     arrivals: Source | None,
     rng: np.random.Generator,
+    time: int | None = None,
 ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Take one step from each row of `occupancy` (B, S), evaluating the rule at occupied states only.
 
+    `time` is the step's index, which a model that changes with time must be given.
     Returns the next occupancy, and the events as rows (n,), states (n,) and counts of each action (n, A).
     """
     batch, states = np.nonzero(occupancy)
-    probabilities = action_probabilities(model, structure, states, structure.sense(occupancy, batch, states))
+    if time is None and structure.timed_sensors:
+        raise ModelError("this method cannot use sensors that change with time; use polyabm.sample")
+    sensed = structure_at(model, structure, time or 0).sense(occupancy, batch, states)
+    probabilities = action_probabilities(model, structure, states, sensed, time, reached=True)
     counts = rng.multinomial(occupancy[batch, states], probabilities)
     actor, action = np.nonzero(counts)
     children = structure.children[states[actor], action]
@@ -88,12 +99,25 @@ def simulate(model: Model, steps: int, seed: Seed = None) -> Trajectory:
     occupancy[0] = (source_of(model, space, 0) or Source.empty(space.size)).draw(1, rng)
     for t in range(steps):
         following, (_, states, counts) = advance(
-            model, structure, occupancy[t : t + 1], source_of(model, space, t + 1), rng
+            model, structure, occupancy[t : t + 1], source_of(model, space, t + 1), rng, t
         )
         occupancy[t + 1], actions[t, states] = following[0], counts
     return Trajectory(
         model, occupancy.reshape(steps + 1, *space.shape), actions.reshape(steps, *space.shape, n_actions)
     )
+
+
+def sense_history(
+    model: Model, structure: Structure, occupancy: np.ndarray, times: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """Capped readings (n, K) of the agents in `states` at `times`, in a history's occupancy (times, S)."""
+    if not structure.timed_sensors:
+        return structure.sense(occupancy, times, states)
+    sensed = np.zeros((len(states), len(structure.sensors)), dtype=structure.caps.dtype)
+    for t in np.unique(times).tolist():
+        rows = np.flatnonzero(times == t)
+        sensed[rows] = structure_at(model, structure, t).sense(occupancy[t : t + 1], 0 * rows, states[rows])
+    return sensed
 
 
 def log_probability(model: Model, trajectory: Trajectory) -> float:
@@ -114,7 +138,8 @@ def log_probability(model: Model, trajectory: Trajectory) -> float:
         for t in range(steps + 1)
     )
     times, states = np.nonzero(occupancy[:-1])
-    probabilities = action_probabilities(model, structure, states, structure.sense(occupancy, times, states))
+    sensed = sense_history(model, structure, occupancy, times, states)
+    probabilities = action_probabilities(model, structure, states, sensed, times, reached=True)
     counts = actions[times, states]
     orderings = gammaln(occupancy[times, states] + 1).sum() - gammaln(counts + 1).sum()
     return float(total + orderings + xlogy(counts, probabilities).sum())

@@ -19,6 +19,9 @@ class Source:
 
     `value` is the count, probability or mean, according to `family`. It is also the expected count.
     `group` numbers the `ONE_OF` groups from 0, and is -1 elsewhere.
+
+    A start from `Exactly` is `ONE_OF` groups conditioned on totals. That will reach a sampler as exact counts
+    at time 0 among the problem's tallies, so a move that honours those needs nothing more.
     """
 
     family: np.ndarray

@@ -2,22 +2,24 @@
 
 import itertools
 import weakref
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from abm_models.language.model import Model, check_class
-from abm_models.language.sensors import Sensor
+from abm_models.language.hazards import Competing
+from abm_models.language.model import Model, check_class, takes_time
+from abm_models.language.sensors import Entries, Sensor
 from abm_models.language.starts import Distribution, Source
 from abm_models.language.states import Agents, StateSpace, flat_states
 from abm_models.support.errors import InputError, ModelError, suggest
 from abm_models.support.limits import check_limit
 
 NO_CAP = np.iinfo(np.int32).max
+NEGATIVE_TOLERANCE, SUM_TOLERANCE = 1e-12, 1e-8  # for a rule's rounding errors
 _ARRAY_ADVICE = (
     "A rule sees many agents at once, so any() and all() are wrong here: "
     "write np.where for 'if', & for 'and', | for 'or', and np.maximum for 'max'."
@@ -27,7 +29,11 @@ _BYTES_PER_STATE = 400  # while the outcomes and sensors of a typical model are 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """The parts of a model that are not probabilities, for S states, A actions, K sensors and F forms."""
+    """The parts of a model that are not probabilities, for S states, A actions, K sensors and F forms.
+
+    `forms` and `caps` are of whole numbers, unless a sensor is real: then they are floats, and no cap is
+    infinity. With `timed_sensors` they and `form_of` are those of one step; `structure_at` gives the others.
+    """
 
     space: StateSpace
     actions: tuple[str, ...]
@@ -38,10 +44,22 @@ class Structure:
     forms: sparse.csr_array  # (F, S): the distinct counts that are sensed
     caps: np.ndarray  # (F,)
     form_of: np.ndarray  # (S, K): the form that each sensor reads, or -1 for a constant 0
+    real: tuple[bool, ...]  # (K,): whether the sensor's readings are floats
+    timed_rule: bool = False  # whether `rule` takes the time
+    timed_sensors: bool = False  # whether `sensors` does
+
+    @property
+    def untabulable(self) -> str | None:
+        """Why no table over whole readings describes the model in every step; `None` if one does."""
+        if any(self.real):
+            return f"the sensor {self.sensors[self.real.index(True)]!r} has real weights"
+        if self.timed_sensors:
+            return "the sensors change with time"
+        return "the rule changes with time" if self.timed_rule else None
 
     def sense(self, occupancy: np.ndarray, batch: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Capped readings (n, K) for the agents in `states` of the rows `batch` of `occupancy` (B, S)."""
-        values = np.zeros((len(self.caps) + 1, len(occupancy)), dtype=np.int64)
+        values = np.zeros((len(self.caps) + 1, len(occupancy)), dtype=self.caps.dtype)
         values[:-1] = np.minimum(self.forms @ occupancy.T, self.caps[:, None])
         return values[self.form_of[states], batch[:, None]]
 
@@ -50,7 +68,7 @@ class Structure:
 
         A sensor reads at least the agent itself, if it counts it, and at least what any part of it reads.
         """
-        form_of, least = self.form_of[states], sensed.copy()
+        form_of, least = self.form_of[states], sensed.astype(np.result_type(sensed, self.caps))
         for k in range(len(self.sensors)):
             if len(reads := np.flatnonzero(form_of[:, k] >= 0)):
                 least[reads, k] = np.maximum(least[reads, k], self.forms[form_of[reads, k], states[reads]])
@@ -101,21 +119,54 @@ def _read_actions(model: Model, agents: Agents) -> tuple[tuple[str, ...], np.nda
     return tuple(results), children, leaves_space
 
 
-def _read_sensors(model: Model, agents: Agents) -> tuple[tuple[str, ...], Any, np.ndarray, np.ndarray]:
-    declared, size = model.sensors(agents), len(agents)
+def declared_sensors(
+    model: Any, space: StateSpace, time: int, names: Sequence[str] | None = None
+) -> dict[str, Sensor]:
+    """What `sensors` returns for a step, in the order of `names` if they are known."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # a bad weight gets an error
+        declared = model.sensors(space.agents(), *[time] * takes_time(model, "sensors"))
     if not isinstance(declared, Mapping):
         raise ModelError("sensors() must map names to sensors, such as {'near': Sensor.at(...)}")
-    blocks, caps = [sparse.csr_array((0, size), dtype=np.int64)], list[int]()
-    form_of = np.full((size, len(declared)), -1, dtype=np.int64)
-    for k, (name, sensor) in enumerate(declared.items()):
-        if not isinstance(sensor, Sensor) or sensor.form_of.shape != (size,) or sensor.forms.shape[1] != size:
+    if names is not None and set(declared) != set(names):
+        raise ModelError(
+            f"sensors() gives {list(declared)} in step {time}, but {list(names)} in step 0; give the same "
+            "names in every step, and silence a sensor with .where(False)"
+        )
+    return {name: declared[name] for name in names or declared}
+
+
+def sensor_entries(declared: Mapping[str, Sensor], space: StateSpace) -> list[Entries]:
+    """Each sensor, checked and laid out."""
+    found = []
+    for name, sensor in declared.items():
+        if not isinstance(sensor, Sensor):
             raise ModelError(f"the sensor {name!r} must be a Sensor with one entry for each of `agents`")
-        reads = sensor.form_of >= 0
-        used, renumbered = np.unique(sensor.form_of[reads], return_inverse=True)
+        try:
+            found.append(sensor.entries(space))
+        except ModelError as error:
+            raise ModelError(f"in the sensor {name!r}, {error}") from None
+    return found
+
+
+def _read_sensors(declared: Mapping[str, Sensor], space: StateSpace) -> dict[str, Any]:
+    """The fields of a `Structure` that describe its sensors."""
+    sensors = sensor_entries(declared, space)
+    real = tuple(entries.weights.dtype.kind == "f" for entries in sensors)
+    dtype, no_cap = (float, np.inf) if any(real) else (np.int64, NO_CAP)
+    blocks, caps = [sparse.csr_array((0, space.size), dtype=dtype)], list[float]()
+    form_of = np.full((space.size, len(declared)), -1, dtype=np.int64)
+    for k, entries in enumerate(sensors):
+        reads = entries.form_of >= 0
+        used, renumbered = np.unique(entries.form_of[reads], return_inverse=True)
         form_of[reads, k] = len(caps) + renumbered
-        blocks.append(sensor.forms[used])
-        caps += [sensor.cap or NO_CAP] * len(used)
-    return tuple(declared), sparse.vstack(blocks, format="csr"), np.array(caps, dtype=np.int64), form_of
+        picked, counts = entries.of_forms(used)
+        parts = entries.weights[picked], entries.states[picked], np.append(0, np.cumsum(counts))
+        blocks.append(sparse.csr_array(parts, shape=(len(used), space.size), dtype=dtype))
+        caps += [entries.cap or no_cap] * len(used)
+    forms = sparse.vstack(blocks, format="csr")
+    forms.sum_duplicates()
+    forms.eliminate_zeros()
+    return {"forms": forms, "caps": np.array(caps, dtype=dtype), "form_of": form_of, "real": real}
 
 
 _structures: dict[int, Structure] = {}
@@ -133,7 +184,10 @@ def structure_of(model: Model) -> Structure:
     events, slots = np.nonzero(by_event >= 0)
     entries = np.ones(len(events), dtype=np.int64), (events, by_event[events, slots])
     outcomes = sparse.csr_array(entries, shape=(len(by_event), space.size))
-    structure = Structure(space, actions, children, leaves_space, outcomes, *_read_sensors(model, agents))
+    declared = declared_sensors(model, space, 0)
+    fields = _read_sensors(declared, space)
+    fields.update(timed_rule=takes_time(model, "rule"), timed_sensors=takes_time(model, "sensors"))
+    structure = Structure(space, actions, children, leaves_space, outcomes, tuple(declared), **fields)
     if type(model) not in _checked_classes:  # a fit makes thousands of models from the same code
         check_class(type(model))
         _check_start_repeats(model, space)
@@ -143,6 +197,21 @@ def structure_of(model: Model) -> Structure:
         _structures[id(model)] = structure
         weakref.finalize(model, _structures.pop, id(model), None)
     return structure
+
+
+def structure_at(model: Model, structure: Structure, time: int) -> Structure:
+    """The model's `structure`, with the sensors of the step `time`."""
+    if not structure.timed_sensors:
+        return structure
+    fields = _read_sensors(declared_sensors(model, structure.space, time, structure.sensors), structure.space)
+    for name, now, first in zip(structure.sensors, fields["real"], structure.real, strict=True):
+        if now and not first:
+            raise ModelError(
+                f"the sensor {name!r} has real weights in step {time} but whole ones in step 0; "
+                "give it floats in every step"
+            )
+    fields["real"] = structure.real
+    return replace(structure, **fields)
 
 
 def source_of(model: Model, space: StateSpace, time: int) -> Source | None:
@@ -159,12 +228,32 @@ def source_of(model: Model, space: StateSpace, time: int) -> Source | None:
         raise ModelError(f"in {what}, {error}") from None
 
 
-def _refuse_probabilities(structure: Structure, state: int, sensed: np.ndarray, row: np.ndarray) -> None:
+def describe_situation(structure: Structure, state: int, sensed: np.ndarray, time: int) -> str:
+    """Such as "for the state (status=S) sensing ill=3 in step 5"."""
     who = f"for the state ({structure.space.describe(state)})"
     if structure.sensors:
-        who += " sensing " + ", ".join(f"{n}={v}" for n, v in zip(structure.sensors, sensed, strict=True))
+        who += " sensing " + ", ".join(
+            f"{n}={v:.10g}" for n, v in zip(structure.sensors, sensed, strict=True)
+        )
+    return who + f" in step {time}" * (structure.timed_rule or structure.timed_sensors)
+
+
+def _refuse_probabilities(
+    model: Model, structure: Structure, state: int, sensed: np.ndarray, time: int
+) -> None:
+    who, situation = (
+        describe_situation(structure, state, sensed, time),
+        (np.array([state]), sensed[None], time),
+    )
+    declared = call_rule(model, structure, situation[0], _columns(structure, sensed[None]), time)
+    for name, hazard in declared.hazards.items() if isinstance(declared, Competing) else ():
+        if not 0 <= (rate := np.ravel(hazard)[0]) < np.inf:
+            raise ModelError(
+                f"the rule gives {name!r} the hazard {rate:g} {who}; it must be finite, 0 or more"
+            )
+    row = _call_rule(model, structure, *situation)[0]
     for name, p, leaves in zip(structure.actions, row, structure.leaves_space[state], strict=True):
-        if not -1e-12 <= p <= 1 + 1e-8:
+        if not -NEGATIVE_TOLERANCE <= p <= 1 + SUM_TOLERANCE:
             raise ModelError(f"the rule gives {name!r} probability {p:g} {who}; it must be between 0 and 1")
         if leaves and p > 0:
             raise ModelError(
@@ -182,20 +271,40 @@ class _Readings(SimpleNamespace):
         raise AttributeError(f"sensors() gives no sensor {name!r}; {suggest(name, vars(self))}")
 
 
-def _call_rule(model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray) -> np.ndarray:
-    result = np.zeros((len(states), len(structure.actions)))
-    readings = _Readings(**{name: sensed[:, k].copy() for k, name in enumerate(structure.sensors)})
+def _columns(structure: Structure, sensed: np.ndarray) -> list[np.ndarray]:
+    return [sensed[:, k].astype(float if real else np.int64) for k, real in enumerate(structure.real)]
+
+
+def call_rule(
+    model: Any, structure: Structure, states: np.ndarray, readings: Sequence[Any], time: Any
+) -> Mapping[str, Any]:
+    """What the rule returns, given an array of readings for each sensor."""
+    sensed = _Readings(**dict(zip(structure.sensors, readings, strict=True)))
     try:
-        declared = model.rule(structure.space.agents(states), readings)
+        declared = model.rule(structure.space.agents(states), sensed, *[time] * structure.timed_rule)
     except ValueError as error:
         if "truth value of an array" in str(error):  # NumPy's own advice would give a wrong rule
             error.add_note(_ARRAY_ADVICE)
         raise
     if not isinstance(declared, Mapping):
         raise ModelError("rule() must map actions to probabilities, such as {'stay': 0.9, 'die': 0.1}")
-    for name, probability in declared.items():
+    for name in declared:
         if name not in structure.actions:
             raise ModelError(f"rule() names the unknown action {name!r}; {suggest(name, structure.actions)}")
+    return declared
+
+
+def _call_rule(
+    model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray, time: Any = 0
+) -> np.ndarray:
+    result = np.zeros((len(states), len(structure.actions)))
+    if structure.timed_rule and np.ndim(time):
+        for step in np.unique(time):
+            rows = np.flatnonzero(time == step)
+            result[rows] = _call_rule(model, structure, states[rows], sensed[rows], step)
+        return result
+    step = int(time) if structure.timed_rule else 0
+    for name, probability in call_rule(model, structure, states, _columns(structure, sensed), step).items():
         try:
             result[:, structure.actions.index(name)] = probability
         except (TypeError, ValueError):
@@ -232,28 +341,54 @@ def _check_rule_repeats(model: Model, structure: Structure) -> None:
 
 
 def _faulty_rows(structure: Structure, states: np.ndarray, result: np.ndarray) -> np.ndarray:
-    illegal = ~(result >= -1e-12) | (structure.leaves_space[states] & (result > 0))
-    return np.flatnonzero(illegal.any(axis=1) | ~(np.abs(result.sum(axis=1) - 1) <= 1e-8))
+    illegal = ~(result >= -NEGATIVE_TOLERANCE) | (structure.leaves_space[states] & (result > 0))
+    return np.flatnonzero(illegal.any(axis=1) | ~(np.abs(result.sum(axis=1) - 1) <= SUM_TOLERANCE))
+
+
+def _normalised(result: np.ndarray) -> np.ndarray:
+    result = np.maximum(result, 0)  # 1 - a - b may round to just below 0
+    return result / np.maximum(result.sum(axis=1, keepdims=True), 0.5)
+
+
+def unchecked_probabilities(
+    model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray, time: Any = 0
+) -> np.ndarray:
+    """As `action_probabilities`, but an invalid row is NaN and no error."""
+    with np.errstate(all="ignore"):
+        result = _call_rule(model, structure, states, sensed, time)
+        result[_faulty_rows(structure, states, result)] = np.nan
+        return _normalised(result)
 
 
 def action_probabilities(
-    model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray, lenient: bool = False
+    model: Model,
+    structure: Structure,
+    states: np.ndarray,
+    sensed: np.ndarray,
+    time: Any = None,
+    *,
+    reached: bool = False,
+    lenient: bool = False,
 ) -> np.ndarray:
     """The rule, checked, for flat `states` (n,) and capped readings `sensed` (n, K): shape (n, A).
 
-    A rule such as ill / everyone need not hold at readings that cannot arise, which a table also covers.
+    `time` is one step or n, and a rule that takes it must be given it. A rule such as ill / everyone need not
+    hold at readings that cannot arise, which a table also covers; `reached` says that all these did arise.
     If `lenient`, a row that is invalid is no error: it is all 0, which bars any trajectory that reaches it.
     """
+    if time is None and structure.timed_rule:
+        raise ModelError("this method cannot use a rule that changes with time; use polyabm.sample")
     if len(states) == 0:
         return np.zeros((0, len(structure.actions)))
+    time = 0 if time is None else time
     with np.errstate(divide="ignore", invalid="ignore"):  # np.where evaluates both branches
-        result = _call_rule(model, structure, states, sensed)
+        result = _call_rule(model, structure, states, sensed, time)
         if len(rows := _faulty_rows(structure, states, result)):
-            states, sensed = states[rows], structure.attainable(states[rows], sensed[rows])
-            result[rows] = _call_rule(model, structure, states, sensed)
+            times, states, sensed = np.broadcast_to(time, len(states))[rows], states[rows], sensed[rows]
+            sensed = sensed if reached else structure.attainable(states, sensed)
+            result[rows] = _call_rule(model, structure, states, sensed, times)
             faulty = _faulty_rows(structure, states, result[rows])
             for row in () if lenient else faulty[:1]:
-                _refuse_probabilities(structure, int(states[row]), sensed[row], result[rows[row]])
+                _refuse_probabilities(model, structure, int(states[row]), sensed[row], int(times[row]))
             result[rows[faulty]] = 0
-    result = np.maximum(result, 0)  # 1 - a - b may round to just below 0
-    return result / np.maximum(result.sum(axis=1, keepdims=True), 0.5)
+    return _normalised(result)

@@ -7,6 +7,7 @@ import numpy as np
 
 from abm_models.language.model import Model
 from abm_models.language.structure import Structure, action_probabilities, structure_of
+from abm_models.support.errors import ModelError
 from abm_models.support.limits import check_limit
 
 _CHUNK_ROWS = 200_000
@@ -88,6 +89,10 @@ def tabulate(model: Model, most: np.ndarray | int, variants: Sequence[Model] = (
     A row at which the rule is invalid is all 0, since it may never occur. A state with no other is an error.
     """
     structure = structure_of(model)
+    if structure.untabulable:
+        raise ModelError(
+            f"this method needs a table of the rule, but {structure.untabulable}; choose another"
+        )
     n_states, n_actions = structure.space.size, len(structure.actions)
     top = np.minimum(structure.caps, most).astype(np.int64)
     shapes = np.append(top, 0)[structure.form_of] + 1

@@ -5,7 +5,8 @@ A name is a field of the model (`prey_death`) or one entry of a field (`beta_inf
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -77,3 +78,20 @@ def with_parameters(model: Owner, values: Mapping[str, float]) -> Owner:
         else:
             changes.setdefault(field, np.array(getattr(model, field), dtype=float))[entry] = value
     return dataclasses.replace(model, **changes) if changes else model  # type: ignore[type-var]
+
+
+def parameter_values(model: Any, names: Sequence[str]) -> np.ndarray:
+    """The value of each name; NaN for one that is not the model's."""
+    return np.array([get_parameter(model, n) if has_parameter(model, n) else np.nan for n in names], float)
+
+
+def nearby_models(model: Owner, names: Sequence[str], rng: np.random.Generator) -> list[Owner]:
+    """The model at two other values of all its parameters among `names`, if it accepts any."""
+    own = {name: get_parameter(model, name) for name in names if has_parameter(model, name)}
+    found: list[Owner] = []
+    for low, high in [(0.3, 0.9), (1.1, 2), (0.9, 1), (1, 1.1), (0.999, 1)]:
+        if own and len(found) < 2:
+            with suppress(ValueError):
+                values = {name: (value or 0.1) * rng.uniform(low, high) for name, value in own.items()}
+                found.append(with_parameters(model, values))
+    return found

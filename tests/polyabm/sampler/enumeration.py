@@ -6,6 +6,7 @@ library takes part. The agents of one state act at a time, and histories with th
 A trajectory is a flat vector: the occupancy (steps + 1, states), then the actions (steps, states, actions).
 """
 
+import inspect
 import itertools
 import math
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import gammaln
 
 from abm_models import Trajectory
@@ -41,6 +42,14 @@ def likelihood(noise, true, parameters):
     if noise.family == "poisson":
         return stats.poisson.pmf(noise.count, mean)
     return stats.nbinom.pmf(noise.count, k, k / (k + mean))
+
+
+def _call(method, *arguments, time):
+    return (
+        method(*arguments, time)
+        if len(inspect.signature(method).parameters) > len(arguments)
+        else method(*arguments)
+    )
 
 
 @cache
@@ -142,14 +151,24 @@ class Exact:
             weights = weights * (np.isin(getattr(self._agents, name), labels) | (labels == ["*"]))
         return weights.astype(int)
 
-    def _rule(self, occupancy):
+    def _weights(self, sensor):
+        """How much an agent in each state (the row) senses one in each state, from the definition."""
+        if not hasattr(sensor, "over"):
+            return np.where(sensor.form_of[:, None] >= 0, sensor.forms.toarray()[sensor.form_of], 0)
+        names = [sensor.over] if isinstance(sensor.over, str) else sensor.over
+        lengths = [len(self.space.labels[name]) for name in names]
+        label = np.ravel_multi_index([self._agents.codes[name] for name in names], lengths)
+        matrix = np.eye(math.prod(lengths), dtype=int) if sensor.weights is None else sensor.weights
+        matrix = matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+        return matrix[np.ix_(label, label)] * np.ravel(sensor.marked) * np.reshape(sensor.reading, (-1, 1))
+
+    def _rule(self, occupancy, time):
         """For each occupied state of each row: its position, and the probability of each action."""
         row, state = np.nonzero(occupancy)
         sensed = {}
-        for name, sensor in self.model.sensors(self._agents).items():
-            weights = np.where(sensor.form_of[:, None] >= 0, sensor.forms.toarray()[sensor.form_of], 0)
-            sensed[name] = np.minimum(occupancy @ weights.T, sensor.cap or 10**9)[row, state]
-        rule = self.model.rule(self.space.agents(state), SimpleNamespace(**sensed))
+        for name, sensor in _call(self.model.sensors, self._agents, time=time).items():
+            sensed[name] = np.minimum(occupancy @ self._weights(sensor).T, sensor.cap or 10**18)[row, state]
+        rule = _call(self.model.rule, self.space.agents(state), SimpleNamespace(**sensed), time=time)
         chances = [np.broadcast_to(rule.get(action, 0.0), len(row)) for action in self.actions]
         return row, state, np.maximum(np.stack(chances, axis=1), 0)
 
@@ -164,7 +183,7 @@ class Exact:
                 weight *= likelihood(item.noise, np.arange(true.max() + 1), self._parameters)[true]
         nodes, agenda = np.zeros_like(self._nodes), [np.zeros(1 + len(self.actions))]
         if time < self.steps and occupancy.any():
-            row, state, chances = self._rule(occupancy)
+            row, state, chances = self._rule(occupancy, time)
             weight[row[~(np.abs(chances.sum(axis=1) - 1) < 1e-6)]] = 0  # the rule is invalid there
             tasks = np.column_stack([occupancy[row, state], chances])
             tasks, index = np.unique(tasks, axis=0, return_inverse=True)
