@@ -11,6 +11,7 @@ from abm_models.support.errors import InputError, Interrupted, one_of
 from pf.filters.flows.survey import SurveyedProblem
 from pf.mcmc.draws import Draws
 from polyabm.results import AgentDraws, Posterior, Record
+from polyabm.results.derived import Derived, Formula
 from polyabm.results.record import model_attributes, movement_graph
 
 _SAMPLERS: dict[str, Any] = {"pmmh": pf.pmmh, "gibbs": pf.gibbs}
@@ -20,10 +21,10 @@ def as_posterior(draws: Draws) -> Posterior:
     """The result of `pf.pmmh` or `pf.gibbs`, with diagnostics."""
     if not isinstance(draws, Draws):
         raise InputError(f"as_posterior takes the result of pf.pmmh or pf.gibbs, not {draws!r:.60}")
-    return _posterior(draws, None)
+    return _posterior(draws, None, Derived())
 
 
-def _posterior(draws: Draws, seed: Integral | None) -> Posterior:
+def _posterior(draws: Draws, seed: Integral | None, derived: Derived) -> Posterior:
     problem, agents, observations = draws._problem, None, None
     if isinstance(problem, SurveyedProblem):
         observations = problem.observations.to_frame()
@@ -36,6 +37,8 @@ def _posterior(draws: Draws, seed: Integral | None) -> Posterior:
                 draws.population,
                 *occupancy,
                 graph=movement_graph(problem.model),
+                individuals=problem.individuals,
+                entries=draws._entries,
             )
     if agents is None and not draws.parameters:
         raise InputError("this fit kept neither parameters nor agents; give at least one prior")
@@ -56,16 +59,23 @@ def _posterior(draws: Draws, seed: Integral | None) -> Posterior:
         interrupted=draws.interrupted,
         targets=draws._targets,
     )
-    return Posterior.from_record(record)
+    return Posterior.from_record(derived.added_to(record))
 
 
 def fit(
-    model: Any, observations: Any, priors: Mapping[str, Any] | None, *, sampler: str = "pmmh", **options: Any
+    model: Any,
+    observations: Any,
+    priors: Mapping[str, Any] | None,
+    *,
+    sampler: str = "pmmh",
+    derived: Mapping[str, Formula] | None = None,
+    **options: Any,
 ) -> Posterior:
     """The posterior of the parameters that have `priors`, and of the hidden states.
 
     `sampler="pmmh"` suits any model or simulator; `"gibbs"` suits the static, SIS and SIR models. `options`
     are those of `pf.pmmh` or `pf.gibbs`: `chains`, `draws`, `until`, `checkpoint`, `executor` and so on.
+    `derived` names functions of the parameters to record, as in `sample`.
 
     Ctrl-C raises `Interrupted`, which holds the draws so far.
     """
@@ -73,8 +83,9 @@ def fit(
     if not priors and sampler == "pmmh":
         raise InputError("there is nothing to fit; give priors, or use pf.smooth for the states alone")
     seed = options["seed"] if isinstance(options.get("seed"), Integral) else None
+    formulas = Derived(derived, model, priors, options.get("parameters"))
     try:
-        return _posterior(_SAMPLERS[sampler](model, observations, priors, **options), seed)
+        return _posterior(_SAMPLERS[sampler](model, observations, priors, **options), seed, formulas)
     except KeyboardInterrupt as interruption:
         draws = getattr(interruption, "draws", None)
-        raise Interrupted(None if draws is None else _posterior(draws, seed)) from None
+        raise Interrupted(None if draws is None else _posterior(draws, seed, formulas)) from None

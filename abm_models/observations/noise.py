@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from numbers import Real
 from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
@@ -20,17 +20,25 @@ _RANGES = {
     "detection": (lambda v: 0 <= v <= 1, "between 0 and 1"),
     "dispersion": (lambda v: 0 < v < math.inf, "a positive number"),
     "background": (lambda v: 0 <= v < math.inf, "0 or more"),
+    "false_positive": (lambda v: 0 <= v <= 1, "between 0 and 1"),
 }
 
 
 def check_setting(name: str, value: Any) -> float | str:
-    """A detection, dispersion or background: a legal number, or the name of a parameter."""
+    """An argument of the noise: a legal number, or the name of a parameter."""
     if isinstance(value, str) and value:
         return value
     legal, wanted = _RANGES[name]
     if isinstance(value, bool) or not isinstance(value, Real) or not legal(value):
         raise InputError(f"{name} must be {wanted} or the name of a parameter, not {value!r}")
     return float(value)
+
+
+def log_binomial(seen: Any, n: np.ndarray, probability: Any) -> np.ndarray:
+    """The log-probability of seeing so many out of n."""
+    missed = np.maximum(n - seen, 0)
+    ways = gammaln(seen + missed + 1) - gammaln(missed + 1) - gammaln(seen + 1)
+    return np.where(n >= seen, ways + xlogy(seen, probability) + xlog1py(missed, -probability), -np.inf)
 
 
 @dataclass(frozen=True)
@@ -56,20 +64,32 @@ class Noise:
     upper: float = math.inf
     function: Callable[[int], float] | None = field(default=None, hash=False)  # it may be unhashable
 
+    roles: ClassVar[tuple[str, ...]] = ("detection", "dispersion", "background")  # these may be parameters
+
     @property
     def is_report(self) -> bool:
         """Whether it describes a reported count, or bounds on one, and not the true count itself."""
         return self.family not in ("bounds", "function")
 
     @property
+    def never_reports(self) -> bool:
+        """Whether the report is 0 whatever the true count and the parameters."""
+        return self.detection == 0 and self.background == 0 and self.family != "false_positive"
+
+    @property
+    def law(self) -> tuple[Any, ...]:
+        """What counts share if they differ only in their value."""
+        return self.family, self.detection, self.dispersion, self.background
+
+    @property
     def parameter_names(self) -> list[str]:
         """The parameters that it names."""
-        return [v for v in (self.detection, self.dispersion, self.background) if isinstance(v, str)]
+        return [name for role in self.roles if isinstance(name := getattr(self, role), str)]
 
     def settings(self, parameters: Mapping[str, float] = NO_PARAMETERS) -> tuple[float, float, float]:
         """The detection, dispersion and background, as numbers."""
         values = []
-        for name in _RANGES:
+        for name in Noise.roles:
             value = getattr(self, name)
             values.append(float(check_setting(name, parameters[value])) if isinstance(value, str) else value)
         return values[0], values[1], values[2]
@@ -97,9 +117,7 @@ class Noise:
 
     def _log_report(self, y: Any, n: np.ndarray, detection: Any, k: Any, background: Any) -> np.ndarray:
         if self.family == "binomial":
-            missed = np.maximum(n - y, 0)
-            ways = gammaln(y + missed + 1) - gammaln(missed + 1) - gammaln(y + 1)
-            return np.where(n >= y, ways + xlogy(y, detection) + xlog1py(missed, -detection), -np.inf)
+            return log_binomial(y, n, detection)
         mean = detection * n + background
         if self.family == "poisson":
             return xlogy(y, mean) - mean - gammaln(y + 1)
@@ -111,7 +129,7 @@ class Noise:
         width = self.upper - self.lower + 1
         if width <= _FEW_REPORTS:
             return self._log_any(range(self.lower, int(self.upper) + 1), n, *settings)
-        law, shape = self._law(n, *settings)
+        law, shape = self._distribution(n, *settings)
         ends = np.reshape([self.lower - 1, self.upper], (2,) + (1,) * n.ndim)
         below, above = law.cdf(ends, *shape), law.sf(ends, *shape)
         mass = np.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1])
@@ -126,7 +144,9 @@ class Noise:
     def _log_any(self, reports: Iterable[Any], n: np.ndarray, *settings: Any) -> np.ndarray:
         return reduce(np.logaddexp, (self._log_report(y, n, *settings) for y in reports))
 
-    def _law(self, n: np.ndarray, detection: Any, k: Any, background: Any) -> tuple[Any, tuple[Any, ...]]:
+    def _distribution(
+        self, n: np.ndarray, detection: Any, k: Any, background: Any
+    ) -> tuple[Any, tuple[Any, ...]]:
         """SciPy's distribution of the report, and its arguments."""
         if self.family == "binomial":
             return stats.binom, (n, detection)

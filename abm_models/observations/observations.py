@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -11,17 +12,30 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from abm_models.language.individuals import entered, group_sizes
 from abm_models.language.model import Model
 from abm_models.language.simulation import Trajectory
 from abm_models.language.states import StateSpace
 from abm_models.language.structure import state_space, structure_of
+from abm_models.observations.misclassified import FAMILY, Misclassified, tested_groups
 from abm_models.observations.noise import NO_PARAMETERS, Noise, check_setting
-from abm_models.support.errors import InputError, one_of, suggest
+from abm_models.support.errors import InputError, ModelError, one_of, suggest
 from abm_models.support.parallel import Seed, seed_sequence
 from abm_models.support.parameters import get_value, has_value
 
 _COUNTED_NOISE = ("binomial", "poisson", "negative_binomial")
 _LARGEST = 2**31 - 2
+_PLAIN_TYPES = frozenset({int, str, range, np.int64, np.str_})
+_NO_STATUS = (
+    "false_positive needs the status that the test is for, such as status='infected'; "
+    "if that coordinate has another name, make it the model's `kind`"
+)
+_NO_SIZE = (
+    "false_positive needs the model to fix the number of agents tested, but here they may start at random, "
+    "arrive, move, breed or die; give the absent a status of their own, or else use noise='poisson' with a "
+    "background"
+)
+_TOO_MANY = "there are more positives than the model has agents to test; correct the count or the coordinates"
 
 
 def _whole(name: str, value: Any) -> int:
@@ -46,6 +60,9 @@ class Observation:
     - `at_least`, `at_most` or both: bounds on such a count, and so by default on the true one;
     - `log_likelihood`: a function from the true count to a log-likelihood.
 
+    With `false_positive`, a number or a parameter's name, the binomial count also takes in each of the same
+    agents in any other status with that probability. The model must fix the size of that group.
+
     `source` says where it came from, in error messages.
     """
 
@@ -64,6 +81,7 @@ class Observation:
         at_most: int | None = None,
         log_likelihood: Callable[[int], float] | None = None,
         source: str | None = None,
+        false_positive: float | str = 0.0,
         **coordinates: Any,
     ) -> None:
         self.time = _whole("time", time)
@@ -75,11 +93,12 @@ class Observation:
         if (count is not None) + bounded + (log_likelihood is not None) != 1:
             raise InputError("an observation needs just one of: count, at_least/at_most, log_likelihood")
         if count is not None:
-            self.noise = self._counted(_whole("count", count), noise, detection, dispersion, background)
+            report = self._counted(_whole("count", count), noise, detection, dispersion, background)
+            self.noise = self._misclassified(report, false_positive)
         elif bounded:
             report = self._counted(None, noise, detection, dispersion, background)
-            self.noise = self._bounded(report, at_least, at_most)
-        elif (detection, noise, dispersion, background) != (1, "binomial", None, 0):
+            self.noise = self._bounded(self._misclassified(report, false_positive), at_least, at_most)
+        elif (detection, noise, dispersion, background, false_positive) != (1, "binomial", None, 0, 0):
             raise InputError(
                 "detection and noise go with a count or bounds; put them inside a log_likelihood"
             )
@@ -87,6 +106,16 @@ class Observation:
             self.noise = Noise("function", function=log_likelihood)
         else:
             raise InputError(f"log_likelihood must be a function of the true count, not {log_likelihood!r}")
+
+    def _misclassified(self, report: Noise, false_positive: Any) -> Noise:
+        if (rate := check_setting("false_positive", false_positive)) == 0:
+            return report
+        if report.family != "binomial" or self.actions or self.weights is not None:
+            raise InputError(
+                "false_positive goes with a binomial count of agents, with no action or weights; "
+                "for other false reports, use noise='poisson' with a background"
+            )
+        return Misclassified(FAMILY, report.count, report.detection, false_positive=rate)
 
     @staticmethod
     def _bounded(report: Noise, at_least: int | None, at_most: int | None) -> Noise:
@@ -134,6 +163,8 @@ class Observation:
 
 
 def _selection_text(value: Any) -> str:
+    if isinstance(value, int | str):
+        return str(value)
     if isinstance(value, range) and value.step == 1 and len(value):
         return f"{value[0]}..{value[-1]}"
     several = isinstance(value, Iterable) and not isinstance(value, str)
@@ -150,6 +181,20 @@ def _region(space: StateSpace, observation: Observation) -> tuple[np.ndarray, np
     return states[weights > 0], weights[weights > 0].astype(np.int64)
 
 
+def _remembering(space: StateSpace) -> Callable[[Observation], tuple[np.ndarray, np.ndarray]]:
+    """`_region`, computed once for a selection that is surveyed again and again."""
+    known: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
+
+    def region_of(item: Observation) -> tuple[np.ndarray, np.ndarray]:
+        if item.weights is not None or not _PLAIN_TYPES.issuperset(map(type, item.coordinates.values())):
+            return _region(space, item)
+        if (key := tuple(item.coordinates.items())) not in known:
+            known[key] = _region(space, item)
+        return known[key]
+
+    return region_of
+
+
 class Observations(Sequence[Observation]):
     """Independent observations, checked against a model. Join two sets, or a set and a list, with `+`.
 
@@ -161,11 +206,12 @@ class Observations(Sequence[Observation]):
         self.space = state_space(model)
         self._items = list(observations)
         regions = [(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64))]
+        region_of = _remembering(self.space)
         for index, item in enumerate(self._items):
             if not isinstance(item, Observation):
                 raise InputError(f"{item!r:.60} is not an Observation; read a table with read_observations")
             try:
-                regions.append(_region(self.space, item))
+                regions.append(region_of(item))
                 for name in item.actions:
                     if name not in (known := structure_of(model).actions):
                         raise InputError(f"the model has no action {name!r}; {suggest(name, known)}")
@@ -175,6 +221,41 @@ class Observations(Sequence[Observation]):
         ends = np.cumsum([len(region[0]) for region in regions])
         self.weights = sparse.csr_array((weights, states, ends), shape=(len(self), self.space.size))
         self.times = np.array([item.time for item in self._items], dtype=np.int64)
+        self._tests = [row for row, item in enumerate(self._items) if isinstance(item.noise, Misclassified)]
+        # A model that restarts another from a fitted start no longer shows the sizes that still hold.
+        if rows := [
+            r for r in self._tests if not (hasattr(model, "_restarted") and self[r].noise.tested is not None)
+        ]:
+            self._size_groups(rows)
+
+    def _size_groups(self, rows: list[int]) -> None:
+        """Tell each test with false positives how many agents it tests."""
+        counted = self.weights[rows]
+        groups = tested_groups(self.model, counted)
+        least, most = group_sizes(self.model, groups, self.times[rows])
+        for wrong, problem in (
+            (np.diff(groups.indptr) == np.diff(counted.indptr), _NO_STATUS),
+            (least != most, _NO_SIZE),
+            (np.array([self[row].noise.count or self[row].noise.lower for row in rows]) > most, _TOO_MANY),
+        ):
+            if wrong.any():
+                raise InputError(f"{self.source(rows[np.argmax(wrong)])}: {problem}")
+        sized = cache(lambda noise, size: dataclasses.replace(noise, tested=size))
+        for row, size in zip(rows, most.astype(int).tolist(), strict=True):
+            if self[row].noise.tested != size:
+                self._items[row] = copy.copy(self[row])
+                self[row].noise = sized(self[row].noise, size)
+
+    def check_groups(self, model: Model) -> None:
+        """Refuse other values of the model's parameters if they change the size of a tested group."""
+        if self._tests and model is not self.model:
+            groups = tested_groups(self.model, self.weights[self._tests]).astype(float)
+            sizes = entered(model, self.space, groups, self.times[self._tests])
+            if (sizes != [self[row].noise.tested for row in self._tests]).any():
+                raise ModelError(
+                    "a parameter changes the number of agents in a group that is tested with "
+                    "false_positive; fix that parameter, and read the observations with that model"
+                )
 
     @classmethod
     def of(cls, model: Model, observations: Iterable[Observation] | None) -> "Observations":
@@ -205,6 +286,8 @@ class Observations(Sequence[Observation]):
     def _identity(self) -> Any:
         """What a checkpoint compares: what is counted and its noise, by columns since that is quicker."""
         noise = [[getattr(item.noise, field.name) for item in self] for field in dataclasses.fields(Noise)]
+        if self._tests:
+            noise.append([(self[row].noise.false_positive, self[row].noise.tested) for row in self._tests])
         return self.times, self.weights, [item.actions for item in self], noise
 
     def between(self, first: int, last: int) -> "Observations":
@@ -277,6 +360,7 @@ class Observations(Sequence[Observation]):
         parameters: Mapping[str, float] = NO_PARAMETERS,
     ) -> "Observations":
         """The same survey of another `Trajectory`: the same times, regions and noise, with new counts."""
+        self.check_groups(trajectory.model)
         values, survey = self.parameters(trajectory.model, parameters), copy.copy(self)
         survey._items = [copy.copy(item) for item in self]
         for index, (item, n) in enumerate(zip(survey, self.true_counts(trajectory), strict=True)):
@@ -294,8 +378,10 @@ class Observations(Sequence[Observation]):
             columns[name] = [_selection_text(item.coordinates.get(name, "*")) for item in self]
         columns["action"] = ["|".join(item.actions) for item in self]
         columns["count"] = pd.array([item.noise.count for item in self], dtype="Int64")
-        columns["noise"] = [item.noise.family for item in self]
+        columns["noise"] = ["binomial" if item.noise.family == FAMILY else item.noise.family for item in self]
         columns["detection"] = [item.noise.detection for item in self]
+        if self._tests:
+            columns["false_positive"] = [getattr(item.noise, "false_positive", 0.0) for item in self]
         return pd.DataFrame(columns)
 
 

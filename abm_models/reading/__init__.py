@@ -1,7 +1,8 @@
 """Tables as people save them.
 
 Data flows from `text` (bytes to text) through `sheets` (rows of cells) and `table` (named columns) to the
-readers: `observations` (with `layout`) and `numeric`. `cells` and `times` give single cells their meaning.
+readers: `numeric`, and `observations`, which gets its `entries` from `counts` (with `layout`) or from
+`cases`. `cells`, `reports` and `times` give single cells their meaning.
 """
 
 from abm_models.reading.numeric import read_covariates, read_edges, read_numbers, read_series

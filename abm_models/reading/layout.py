@@ -4,10 +4,11 @@ A coordinate with no column is summed over, so an unknown column is dangerous: w
 every count of one cell would pass for a count of the whole. It is left out only where it cannot be one.
 """
 
+import itertools
 import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
 
@@ -17,11 +18,53 @@ from abm_models.reading.text import fold
 from abm_models.reading.times import date_readings, time_columns
 from abm_models.support.errors import suggest
 
-SETTINGS = ("detection", "noise", "dispersion", "background", "at_least", "at_most")
+NOISE = ("detection", "noise", "dispersion", "background", "false_positive")
+SETTINGS = (*NOISE, "at_least", "at_most")
 _COLUMNS_OF_TIMES = "if each column is a time, give the option start, or map them to 'time=0', 'time=1'..."
+_CASES = "if each row is a case, give the option events or first_seen"
+_SEVERAL_TESTS = "or if they are separate tests, map each to a name such as 'status=infected, detection=0.8'"
 # For each axis (a coordinate, or `action`) that is not summed over, the positions of the labels counted.
 Selection = dict[str, tuple[int, ...] | None]
 _NAMED = re.compile(r"(?:time|date) ?= ?(.+)", re.IGNORECASE)
+
+
+@dataclass
+class Heading:
+    """A column of counts, with what its name says: the `kind` counted, and any `noise`, as text."""
+
+    column: Column
+    kind: Selection = field(default_factory=dict)
+    noise: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, table: Table, column: Column, axes: Mapping[str, Labels]) -> "Heading":
+        """From a name such as `prey`, `species=prey, action=die` or `status=I, detection=se`."""
+        if "=" not in column.name:
+            return cls(column, _labelled(table, column, axes))
+        heading = cls(column)
+        for part in re.split(r",\s*(?=\w[\w -]*=)", column.name):
+            word, _, value = (piece.strip() for piece in part.partition("="))
+            name = next((name for name in (*axes, *NOISE) if fold(name) == fold(word)), None)
+            try:
+                if name is None:
+                    hint = suggest(word, [*axes, *NOISE])
+                    raise BadCell(f"but {word!r} is not a coordinate without a column; {hint}")
+                if name in axes:
+                    heading.kind[name] = axes[name].select(value or None, table.numbers)
+                elif is_missing(value or None) or table.find(name):
+                    raise BadCell(f"but {name} needs one value, either there or in a column of its own")
+                else:
+                    heading.noise[name] = value
+            except BadCell as reason:
+                raise table.error(f"a column is named {column.name!r}, {reason}") from None
+        return heading
+
+
+def axis_columns(table: Table, axes: Mapping[str, Labels]) -> dict[str, Column]:
+    """The column of each axis that has one."""
+    folded = [fold(name) for name in axes]
+    found = {name: table.find(name, exact=folded.count(fold(name)) > 1) for name in axes}
+    return {name: column for name, column in found.items() if column}
 
 
 @dataclass
@@ -30,42 +73,31 @@ class Layout:
 
     time: Column
     axes: dict[str, Column]
-    counts: list[tuple[Column, Selection]]
+    counts: list[Heading]
     settings: dict[str, Column]
     unknown: list[Column]
 
     @classmethod
     def of(cls, table: Table, axes: Mapping[str, Labels], start: Any) -> "Layout":
-        folded = [fold(name) for name in axes]
-        found = {name: table.find(name, exact=folded.count(fold(name)) > 1) for name in axes}
-        columns = {name: column for name, column in found.items() if column}
+        columns = axis_columns(table, axes)
         times = [c for c in time_columns(table, start) if c not in columns.values()]
-        times = times or [table.need("time", otherwise=_COLUMNS_OF_TIMES)]
+        times = times or [table.need("time", otherwise=f"{_COLUMNS_OF_TIMES}; {_CASES}")]
         settings = {name: column for name in SETTINGS if (column := table.find(name))}
         rest = [c for c in table.columns if c not in [*times, *columns.values(), *settings.values()]]
-        counts: list[tuple[Column, Selection]] = []
-        if count := table.find("count"):
-            counts = [(count, {})]
-        else:
-            free = {name: labels for name, labels in axes.items() if name not in columns}
-            counts = [(column, kind) for column in rest if (kind := _kind(table, column, free))]
-            # The order of the observations can change a seeded run, so that of the columns must not count.
-            counts.sort(key=lambda each: [each[1].get(name) or () for name in axes])
+        counts = _headings(table, rest, {name: axes[name] for name in axes if name not in columns})
         if not counts:
             if not {"at_least", "at_most"} & set(settings):
                 table.need("count", otherwise=_columns_of_kinds(axes, columns))
-            counts = [(Column("count", "count", 0, [None] * len(table.row_numbers)), {})]
-        for index, (column, kind) in enumerate(counts):
+            counts = [Heading(Column("count", "count", 0, [None] * len(table.row_numbers)))]
+        used = [heading.column for heading in counts]
+        for column in used:
             table.refuse_merged(column)
-            if any(kind == earlier for _, earlier in counts[:index]):
-                raise table.error(f"there is more than one column for {column.name!r}; keep one")
-        used = [column for column, _ in counts]
-        unknown = [c for c in rest if c not in used and not _is_incidental(c) and not _is_sum(c, used)]
+        unknown = [c for c in rest if c not in used and not is_incidental(c) and not _is_sum(c, used)]
         return cls(times[0], columns, counts, settings, unknown)
 
     def check_unknown(self, table: Table, axes: Mapping[str, Labels]) -> None:
         """Refuse a column that may change what the counts mean."""
-        given = {*self.axes, *(name for _, kind in self.counts for name in kind)}
+        given = {*self.axes, *(name for each in self.counts for name in each.kind)}
         summed = [name for name in axes if name not in {*given, "action"} and len(axes[name].labels) > 1]
         for column in self.unknown:
             if meant := self._may_mean(column, axes, summed):
@@ -82,9 +114,9 @@ class Layout:
     def _may_mean(self, column: Column, axes: Mapping[str, Labels], summed: list[str]) -> list[str]:
         kinds = [
             axes[name].labels[at]
-            for name in {name for _, kind in self.counts for name in kind} - {"action"}
+            for name in {name for each in self.counts for name in each.kind} - {"action"}
             for at in range(len(axes[name].labels))
-            if not any(at in (kind.get(name) or ()) for _, kind in self.counts)
+            if not any(at in (each.kind.get(name) or ()) for each in self.counts)
         ]
         absent = [name for name in ("action", *SETTINGS) if name not in {*self.axes, *self.settings}]
         if near := _near(column.key, [*summed, *absent, *map(str, kinds)]):
@@ -117,23 +149,27 @@ class Layout:
                         row,
                     )
         titles = ", ".join(repr(column.title) for column in self.unknown)
-        warnings.warn(f"{table.name}: left out {titles}, which the model does not have", stacklevel=3)
+        warnings.warn(f"{table.name}: left out {titles}, which the model does not have", stacklevel=4)
 
 
-def _kind(table: Table, column: Column, axes: Mapping[str, Labels]) -> Selection:
-    """What a column of a wide table counts: one named `prey`, or `species=prey, action=die`."""
-    if "=" in column.name:
-        kind = {}
-        for part in re.split(r",\s*(?=\w+\s*=)", column.name):
-            word, _, value = (piece.strip() for piece in part.partition("="))
-            name = next((name for name in axes if fold(name) == fold(word)), None)
-            try:
-                if name is None:
-                    raise BadCell(f"but {word!r} is not a coordinate without a column; {suggest(word, axes)}")
-                kind[name] = axes[name].select(value or None, table.numbers)
-            except BadCell as reason:
-                raise table.error(f"a column is named {column.name!r}, {reason}") from None
-        return kind
+def _headings(table: Table, columns: list[Column], free: Mapping[str, Labels]) -> list[Heading]:
+    """The columns of counts. Two may count the same thing only as tests that each give their own noise."""
+    if counts := [column for column in table.columns if column.key == "count"]:
+        found = [Heading(column) for column in counts]
+    else:
+        found = [each for column in columns if (each := Heading.of(table, column, free)).kind or each.noise]
+    # The order of the observations can change a seeded run, so that of the columns must not count.
+    found.sort(key=lambda each: ([each.kind.get(name) or () for name in free], each.column.title))
+    for one, other in itertools.combinations(found, 2):
+        distinct = one.noise and other.noise and one.column.title != other.column.title
+        if one.kind == other.kind and not distinct:
+            name = other.column.name
+            raise table.error(f"there is more than one column for {name!r}; keep one, {_SEVERAL_TESTS}")
+    return found
+
+
+def _labelled(table: Table, column: Column, axes: Mapping[str, Labels]) -> Selection:
+    """What a column counts if it is named after a label."""
     if looks_numeric(column.name):
         return {}
     found: Selection = {
@@ -162,7 +198,7 @@ def _is_sum(column: Column, parts: list[Column]) -> bool:
     )
 
 
-def _is_incidental(column: Column) -> bool:
+def is_incidental(column: Column) -> bool:
     """Whether the column is empty, holds notes, or is the row index that pandas or R saved."""
     if column.key in ANNOTATIONS or all(map(is_missing, column.cells)):
         return True

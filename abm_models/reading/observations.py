@@ -2,28 +2,34 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from abm_models.language.individuals import group_sizes
 from abm_models.language.model import Model
 from abm_models.language.structure import every_agent, state_space, structure_of
+from abm_models.observations.misclassified import tested_groups
 from abm_models.observations.noise import check_setting
 from abm_models.observations.observations import Observation, Observations
-from abm_models.reading.cells import BadCell, Cell, Labels, Numbers, is_missing
-from abm_models.reading.layout import SETTINGS, Layout, Selection, one_row_per_visit
-from abm_models.reading.table import Renames, Table, read_table
-from abm_models.reading.text import fold
-from abm_models.reading.times import read_times
+from abm_models.reading.cases import first_seen_entries, line_list_entries
+from abm_models.reading.cells import Labels
+from abm_models.reading.counts import counted_entries
+from abm_models.reading.entries import Context, Entry
+from abm_models.reading.layout import SETTINGS, one_row_per_visit
+from abm_models.reading.selecting import only_rows
+from abm_models.reading.table import Renames, read_table
 from abm_models.support.errors import InputError, suggest, whole_number
 from abm_models.support.files import PathLike, atomic_path
 from abm_models.support.parameters import field_names
 
-_PARAMETER = re.compile(r"[^\W\d]\w*(\[\d+\])?")
-_BOUND = re.compile(r"(>=|≥|>|<=|≤|<) ?(.+)")
-_DEFAULTS = {"action": "", "detection": 1.0, "noise": "binomial", "dispersion": "", "background": 0.0}
+_DEFAULTS = {"action": "", "detection": 1.0, "noise": "binomial", "dispersion": "", "background": 0.0} | {
+    "false_positive": 0.0
+}
+_EXAMPLES = {"where": {"farm": "A"}, "events": {"onset": "removal"}, "first_seen": {"survey": "status=I"}}
 
 
 def read_observations(
@@ -43,6 +49,14 @@ def read_observations(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    false_positive: float | str = 0.0,
+    results: Mapping[Any, Any] | None = None,
+    where: Mapping[str, Any] | None = None,
+    events: Mapping[str, str] | None = None,
+    end: Any = None,
+    skip_undated: bool = False,
+    first_seen: Mapping[str, str] | None = None,
+    surveys: Iterable[Any] | None = None,
 ) -> Observations:
     """Read counts from a CSV, TSV or xlsx file, or from a DataFrame.
 
@@ -50,56 +64,105 @@ def read_observations(
     holds `*`, is summed over; `3..7` is an inclusive range and `a|b` a list. An empty count means not
     observed, and `>=1` or `2..4` is a bound. Where an `action` column is filled in, the row counts the agents
     that took that action in that step. A wide table has, in place of `count`, a column named after each kind,
-    or in place of `time` and `count` a column headed by each date.
+    or in place of `time` and `count` a column headed by each date. A test of one agent may read `positive` or
+    `negative`, and several tests have columns named like `status=infected, detection=se`.
 
-    - `detection`, `noise`, `dispersion`, `background`: as in `Observation`. A column of the same name
-      overrides each, row by row. With `steps`, later times are refused.
+    - `detection`, `noise`, `dispersion`, `background`, `false_positive`: as in `Observation`. A column of the
+      same name overrides each, row by row. With `steps`, later times are refused.
     - `columns`: from your column names to ours, or to `None` for one to ignore.
     - `labels`: for a coordinate, a mapping from your labels to the model's, or a list of all yours in order.
     - `start`, `step`: the time (a number or a date) that is time 0, and the length of a step ("1 day").
     - `day_first`, `decimal`, `encoding`, `sheet`: needed only where the file does not show them.
+    - `results`: from your words for a result to "positive", "negative", a count, or "" for not observed.
+    - `where`: keep only the rows with this value, or one of these, in each of these columns.
+    - `events`: for a line list, from each column of dates to its action. A step with no case counts as zero,
+      from `start` to `end` (by default the last date). `skip_undated` passes over an empty date.
+    - `first_seen`: from a column that holds each agent's first positive survey, empty for never, to the
+      status seen. `surveys` lists the times of them all.
     """
     defaults = {
         "detection": check_setting("detection", detection),
         "noise": noise,
         "dispersion": None if dispersion is None else check_setting("dispersion", dispersion),
         "background": check_setting("background", background),
+        "false_positive": check_setting("false_positive", false_positive),
     }
+    steps = None if steps is None else whole_number("steps", steps)
+    _check_form(where=where, events=events, first_seen=first_seen)
+    _check_companions(
+        events, first_seen, end=end, skip_undated=skip_undated or None, surveys=surveys, results=results
+    )
     model_labels = _model_labels(model)
     axes = _axes(model_labels, labels or {})
     words = [word for axis in axes.values() if len(axis.labels) < 10_000 for word in axis.words]
-    names = ["time", "date", "count", *SETTINGS, *axes]
-    found = read_table(table, names, words, columns=columns, decimal=decimal, encoding=encoding, sheet=sheet)
-    found = one_row_per_visit(found, start)
-    layout = Layout.of(found, axes, start)
-    layout.check_unknown(found, axes)
-
-    seen = list(_counts(found, layout))
-    rows = sorted({row for row, _, _ in seen})
-    times = dict(zip(rows, read_times(found, layout.time, rows, start, step, day_first), strict=True))
-    places = _by_row(rows, {
-        name: found.read(column, partial(_select, name, axes[name], found.numbers), rows)
-        for name, column in layout.axes.items()
-    })  # fmt: skip
-    settings = _settings(found, layout, rows, model, defaults)
-    layout.leave_out_unknown(
-        found, (((times[row], *places[row].items(), *kind.items()), row) for row, kind, _ in seen)
+    names = ["time", "date", "count", *SETTINGS, *axes, *(events or first_seen or ())]
+    reading: dict[str, Any] = {"columns": columns, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    found = only_rows(
+        read_table(table, [*names, *(where or ())], words, **reading), where or {}, names + words
     )
-
-    chosen = cache(lambda name, positions: _compact([model_labels[name][at] for at in positions]))
-    items = []
-    for row, kind, report in seen:
-        where = {name: chosen(name, at) for name, at in (places[row] | kind).items() if at is not None}
-        try:
-            items.append(Observation(times[row], source=found.place(row), **report, **settings[row], **where))
-        except InputError as error:
-            raise found.error(str(error), row) from None
-    if not items:
+    found = found if events or first_seen else one_row_per_visit(found, start)
+    context = Context(found, axes, field_names(model), defaults, (start, step, day_first))
+    if events:
+        entries = line_list_entries(context, events, end, skip_undated, steps)
+    elif first_seen:
+        entries = first_seen_entries(context, first_seen, surveys)
+    else:
+        entries = counted_entries(context, results)
+    if not entries:
         warnings.warn(f"{found.name} holds no counts, so nothing is observed", stacklevel=2)
-    observations = Observations(model, items)
+    observations = Observations(model, _observations(entries, model_labels))
+    _check_single(observations, [row for row, entry in enumerate(entries) if entry.single])
     if steps is not None:
-        observations.check_times(whole_number("steps", steps))
+        observations.check_times(steps)
     return observations
+
+
+def _check_form(**options: Any) -> None:
+    for name, value in options.items():
+        if not isinstance(value, Mapping | None):
+            raise InputError(f"{name} must map your columns, as in {_EXAMPLES[name]}, not {value!r}")
+
+
+def _check_companions(events: Any, first_seen: Any, **options: Any) -> None:
+    """Refuse an option that this form of table would not use."""
+    if events and first_seen:
+        raise InputError("give the option events or first_seen; to use both, read twice and add the results")
+    used = ("end", "skip_undated") if events else ("surveys",) if first_seen else ("results",)
+    needs = {"surveys": "the option first_seen", "results": "a table of counts or tests"}
+    for name, value in options.items():
+        if value is not None and name not in used:
+            raise InputError(f"the option {name} goes with {needs.get(name, 'the option events')}; drop it")
+
+
+def _observations(entries: list[Entry], labels: Mapping[str, list[Any]]) -> list[Observation]:
+    chosen, items = cache(lambda name, positions: _compact([labels[name][at] for at in positions])), []
+    for time, selection, report, noise, source, _ in entries:
+        states = {name: chosen(name, at) for name, at in selection.items() if at is not None}
+        try:
+            items.append(Observation(time, source=source, **report, **noise, **states))
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+    return items
+
+
+def _check_single(observations: Observations, rows: list[int]) -> None:
+    """A positive result is a count of 1 only if one agent was tested, for something that may be absent."""
+    if not rows:
+        return
+    counted = observations.weights[rows]
+    groups = tested_groups(observations.model, counted)
+    least, most = group_sizes(observations.model, groups, observations.times[rows])
+    if (most > 1).any():
+        raise InputError(
+            f"{observations.source(rows[np.argmax(most > 1)])}: a positive result is not a count, since more "
+            "than one agent may be there; name the agent, or write >=1 for present"
+        )
+    acting = np.array([bool(observations[row].actions) for row in rows])
+    if (certain := (least == 1) & (np.diff(groups.indptr) == np.diff(counted.indptr)) & ~acting).any():
+        raise InputError(
+            f"{observations.source(rows[np.argmax(certain)])}: nothing says what a positive result shows; "
+            "map its column to a name such as 'status=infected' with the option columns"
+        )
 
 
 def _model_labels(model: Model) -> dict[str, list[Any]]:
@@ -121,16 +184,6 @@ def _axes(values: Mapping[str, list[Any]], own: Mapping[str, Any]) -> dict[str, 
     return {name: Labels.renamed(name, labels, own.get(name)) for name, labels in values.items()}
 
 
-def _by_row(rows: list[int], columns: Mapping[str, list[Any]]) -> dict[int, dict[str, Any]]:
-    return {row: {name: values[at] for name, values in columns.items()} for at, row in enumerate(rows)}
-
-
-def _select(name: str, labels: Labels, numbers: Numbers, cell: Cell) -> tuple[int, ...] | None:
-    if name == "action" and is_missing(cell) and labels.find(cell) is None:
-        return None
-    return labels.select(cell, numbers)
-
-
 def _compact(labels: list[Any]) -> Any:
     """Labels as `Observation` takes and shows them: one alone, and consecutive numbers as a range."""
     if len(labels) == 1:
@@ -138,86 +191,6 @@ def _compact(labels: list[Any]) -> Any:
     if isinstance(labels[0], int) and max(labels) - min(labels) + 1 == len(labels):
         return range(min(labels), max(labels) + 1)
     return tuple(labels)
-
-
-def _counts(table: Table, layout: Layout) -> Iterator[tuple[int, Selection, dict[str, Any]]]:
-    """The row, kind and count (or bounds) of everything that was observed, in the order of the table."""
-    rows = table.data_rows(layout.time)
-    reports = [table.read(column, partial(_report, table.numbers), rows) for column, _ in layout.counts]
-    bounds = _by_row(rows, {
-        name: table.read(layout.settings[name], partial(_count, table.numbers), rows, optional=True)
-        for name in ("at_least", "at_most") if name in layout.settings
-    })  # fmt: skip
-    for at, row in enumerate(rows):
-        limits = {name: value for name, value in bounds[row].items() if value is not None}
-        for (_, kind), column in zip(layout.counts, reports, strict=True):
-            if limits and (column[at] or len(reports) > 1):
-                raise table.error("there are both counts and bounds; keep one or the other", row)
-            if report := limits or column[at]:
-                yield row, kind, report
-
-
-def _count(numbers: Numbers, cell: Cell) -> int | None:
-    if is_missing(cell):
-        return None
-    if cell is True:
-        raise BadCell("which is not a count; write >=1 for present")
-    count = numbers.whole(cell)
-    if count < 0:
-        raise BadCell("but a count cannot be negative; leave the cell empty if nothing was observed")
-    return count
-
-
-def _report(numbers: Numbers, cell: Cell) -> dict[str, Any]:
-    """The arguments of `Observation` that a cell of counts stands for."""
-    if is_missing(cell):
-        return {}
-    text = cell if isinstance(cell, str) else ""
-    if match := _BOUND.fullmatch(text):
-        side, bound = ("at_least" if match[1][0] in ">≥" else "at_most"), _count(numbers, match[2])
-        if bound is not None:
-            return {side: bound + {">": 1, "<": -1}.get(match[1], 0)}
-    if match := re.fullmatch(r"(\d+) ?\.\. ?(\d+)", text):
-        return {"at_least": int(match[1]), "at_most": int(match[2])}
-    if match := re.fullmatch(r"(\d+) ?\+", text):
-        return {"at_least": int(match[1])}
-    return {"count": _count(numbers, cell)}
-
-
-def _settings(
-    table: Table, layout: Layout, rows: list[int], model: Model, defaults: Mapping[str, Any]
-) -> dict[int, dict[str, Any]]:
-    """Each row's noise: what its cells say, and otherwise the defaults."""
-    columns = {}
-    for name, default in defaults.items():
-        values = [None] * len(rows)
-        if column := layout.settings.get(name):
-            read: Callable[[Cell], Any] = partial(_setting, name, table.numbers, field_names(model))
-            values = table.read(column, read, rows, optional=True)
-            if name == "detection" and default == 1 and None in values and any(values):
-                warnings.warn(
-                    f"{table.place(rows[values.index(None)])}: detection is missing, so this count and any "
-                    "like it are taken as exact; write 1, or give the option detection",
-                    stacklevel=3,
-                )
-        columns[name] = [default if value is None else value for value in values]
-    return _by_row(rows, columns)
-
-
-def _setting(name: str, numbers: Numbers, fields: list[str], cell: Cell) -> Any:
-    if is_missing(cell):
-        return None
-    if name == "noise":
-        return fold(cell)
-    if isinstance(cell, str) and _PARAMETER.fullmatch(cell) and fold(cell) not in ("inf", "infinity"):
-        same = [field for field in fields if fold(field) == fold(cell)]
-        return same[0] if len(same) == 1 else cell
-    value = numbers.real(cell)
-    try:
-        return check_setting(name, value)
-    except InputError:
-        wanted = "between 0 and 1" if name == "detection" else "above 0"
-        raise BadCell(f"but it must be {wanted}, or the name of a parameter") from None
 
 
 def _as_text(cell: Any) -> Any:
@@ -253,9 +226,10 @@ def observation_table(observations: Observations) -> pd.DataFrame:
     frame = frame.assign(
         count=[_count_text(item) for item in observations],
         detection=[noise.detection for noise in noises],
-        noise=[noise.family if noise.is_report else "binomial" for noise in noises],
+        noise=[n.family if n.family in ("poisson", "negative_binomial") else "binomial" for n in noises],
         dispersion=[noise.dispersion if noise.family == "negative_binomial" else "" for noise in noises],
         background=[noise.background for noise in noises],
+        false_positive=[getattr(noise, "false_positive", 0.0) for noise in noises],
     )
     return frame.drop(columns=[name for name, value in _DEFAULTS.items() if (frame[name] == value).all()])
 

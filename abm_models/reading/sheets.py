@@ -51,7 +51,7 @@ class Sheet:
     merges: list[Merge] = field(default_factory=list)
 
     def add(self, number: int, values: Iterable[Any]) -> None:
-        row = [_cell(value) for value in values]
+        row = [as_cell(value) for value in values]
         if row.count(None) < len(row):
             self.rows.append(row)
             self.row_numbers.append(number)
@@ -59,7 +59,8 @@ class Sheet:
             self.empty_rows.append(number)
 
 
-def _cell(value: Any) -> Cell:
+def as_cell(value: Any) -> Cell:
+    """Any value as a cell holds it."""
     if isinstance(value, str):
         return clean(value) or None
     if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
@@ -144,7 +145,7 @@ def _from_memory(source: Any) -> Sheet:
         unnamed = "date" if isinstance(frame.index, pd.DatetimeIndex) else ""
         names = [unnamed if name is None else name for name in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)
-    header = [_cell(re.sub(r"^Unnamed: \d+$", "", str(name))) for name in frame.columns]
+    header = [as_cell(re.sub(r"^Unnamed: \d+$", "", str(name))) for name in frame.columns]
     result = Sheet("the table", header=header)
     for number, values in zip(numbers, frame.itertuples(index=False, name=None), strict=False):
         result.add(number, values)

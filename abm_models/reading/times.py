@@ -2,9 +2,11 @@
 
 import calendar
 import datetime as dt
+import math
 import re
 import unicodedata
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -95,12 +97,18 @@ def read_times(
     table: Table, column: Column, rows: list[int], start: Any, step: Any, day_first: bool | None
 ) -> list[int]:
     """The step number of each row, counted from `start`."""
-    if _starts_on_a_date(start):
-        dates = _Calendar(column.cells, table.numbers, start, step, day_first)
-        return table.read(column, dates.step_of, rows)
     if column.key == "date" and start is None and rows:  # even numbers there are seldom steps
         raise table.error(f"{column.title} is {show(column.cells[rows[0]])}, {_NEEDS_START}", rows[0])
-    return table.read(column, _numbered(table.numbers, start, step), rows)
+    return table.read(column, time_reader(column.cells, table.numbers, start, step, day_first), rows)
+
+
+def time_reader(
+    cells: list[Cell], numbers: Numbers, start: Any, step: Any, day_first: bool | None, within: bool = False
+) -> Callable[[Cell], int]:
+    """The function from a time among `cells` to the step that starts then, or that it falls `within`."""
+    if _starts_on_a_date(start):
+        return partial(_Calendar(cells, numbers, start, step, day_first).step_of, within=within)
+    return _numbered(numbers, start, step, within)
 
 
 def write_times(
@@ -134,7 +142,7 @@ def _first_and_length(start: Any, step: Any) -> tuple[float, float]:
     return first, length
 
 
-def _numbered(numbers: Numbers, start: Any, step: Any) -> Callable[[Cell], int]:
+def _numbered(numbers: Numbers, start: Any, step: Any, within: bool) -> Callable[[Cell], int]:
     """The function from a time that is a number to its step."""
     first, length = _first_and_length(start, step)
 
@@ -147,6 +155,8 @@ def _numbered(numbers: Numbers, start: Any, step: Any) -> Callable[[Cell], int]:
             steps = float(numbers.whole(cell))
         else:
             steps = (numbers.real(cell) - first) / length
+        if within:
+            steps = math.floor(steps + 1e-9)
         if abs(steps - round(steps)) > 0.01:  # times such as 1950.083 are rounded
             raise BadCell(f"which is not a whole number of steps of {length:g} after {first:g}")
         if round(steps) < 0:
@@ -230,7 +240,7 @@ class _Calendar:
         later = pd.DateOffset(months=steps * self.months, seconds=steps * self.seconds)
         return str(self.start + later).removesuffix(" 00:00:00")
 
-    def step_of(self, cell: Cell) -> int:
+    def step_of(self, cell: Cell, within: bool) -> int:
         date, start = self._date(cell), self.start
         if date.tzinfo is None or start.tzinfo is None:  # then the clock on the wall counts
             date, start = date.replace(tzinfo=None), start.replace(tzinfo=None)
@@ -243,6 +253,9 @@ class _Calendar:
             )
         else:
             steps, same_day = (date - start).total_seconds() / self.seconds, True
+        if within:
+            early = bool(self.months) and not same_day and date.day < start.day
+            return math.floor(steps + (-1e-9 if early else 1e-9))
         if not same_day or abs(steps - round(steps)) > 1e-6:
             raise BadCell(
                 f"which is not a whole number of steps of {self.step} after {start:%Y-%m-%d %H:%M}; "

@@ -143,6 +143,11 @@ class Run:
         """One of the traces' totals, as (chain, ...). One that was never counted is 0."""
         return np.stack([chain.trace.totals.get(name, 0) for chain in self.chains])
 
+    def pooled(self, name: str) -> np.ndarray | None:
+        """One of the totals, added up over the chains, if they have it."""
+        found = [chain.trace.totals[name] for chain in self.chains if name in chain.trace.totals]
+        return np.sum(found, axis=0) if found else None
+
 
 Result = TypeVar("Result")
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]  # a map, wherever the chains run

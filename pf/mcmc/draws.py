@@ -43,6 +43,7 @@ class Draws:
     fixed: dict[str, float]  # parameters that were set, and have no prior
     _problem: Problem
     _targets: Targets = field(default_factory=Targets)
+    _entries: np.ndarray | None = None  # what `Individuals.count` added up
 
     def to_frame(self) -> pd.DataFrame:
         """The parameters, with one row for each draw."""

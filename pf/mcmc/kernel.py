@@ -130,6 +130,10 @@ class Fitting(Kernel[Draws]):
                 totals["sums"] = np.zeros((2, *occupancy.shape))
             totals["sums"][0] += occupancy
             totals["sums"][1] += np.square(occupancy, dtype=float)
+            if individuals := self.problem.individuals:
+                if "entries" not in totals:
+                    totals["entries"] = individuals.blank(len(occupancy))
+                individuals.count(occupancy, totals["entries"])
         return row | {f"final{index}": array for index, array in enumerate(final)}
 
     def _draw(self, tuning: Tuning, state: State, rng: np.random.Generator, n_draws: int) -> Trace:
@@ -217,6 +221,7 @@ class Fitting(Kernel[Draws]):
             dict(self.unknowns.fixed),
             problem,
             self.plan.targets,
+            run.pooled("entries"),
         )
 
     def verdict(self, result: Draws) -> Verdict:

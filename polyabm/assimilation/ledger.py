@@ -12,6 +12,7 @@ import numpy as np
 
 from abm_models import InputError, Observation, Observations
 from abm_models.language.states import StateSpace
+from abm_models.observations.misclassified import FAMILY, Misclassified
 from abm_models.observations.noise import Noise
 from polyabm.assimilation.window import known_at
 
@@ -92,7 +93,8 @@ def decode(rows: Iterable[dict], arrays: dict[str, np.ndarray]) -> list[Observat
             for name, selection in row["coordinates"].items()
         }
         upper = math.inf if noise["upper"] is None else noise["upper"]
-        item.noise = Noise(**noise | {"upper": upper, "function": tables.get(noise["function"])})
+        kind = Misclassified if noise["family"] == FAMILY else Noise
+        item.noise = kind(**noise | {"upper": upper, "function": tables.get(noise["function"])})
         items.append(item)
     return items
 

@@ -17,6 +17,7 @@ from polyabm.assimilation.particles import Particles, each_into, row_of, stacked
 from polyabm.assimilation.window import Job
 from polyabm.sampler.kernel import Sampler
 from polyabm.sampler.mixture import Makers, Mixture, State, Tuning
+from polyabm.sampler.quantities import TOTALS
 
 
 def _move_chain(
@@ -42,7 +43,10 @@ def _move_chain(
         if held and not np.array_equal(start, counts[: layout.n_states]):
             raise RuntimeError("a move changed a start that was held; please report this fault in polyabm")
         moved.append(row_of(counts))
-    totals, draws["parameters"] = mixture.close() | {"sums": draws.pop("sums")}, np.zeros((n_draws, 0))
+    totals, draws["parameters"] = (
+        mixture.close() | {name: draws.pop(name) for name in TOTALS},
+        np.zeros((n_draws, 0)),
+    )
     chain = Chain(state, rng, [Trace(n_draws, draws, totals, time.thread_time() - began)])
     return stacked(moved, layout.size), chain, draws["population"][each - 1 :: each] - warmed["population"]
 

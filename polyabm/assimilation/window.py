@@ -63,6 +63,7 @@ def restarted(model: Model, first: int, source: Source, caps: Mapping[str, int])
     methods: dict[str, Any] = {
         "__slots__": (),
         "__module__": __name__,
+        "_restarted": True,
         "start": lambda self, agents: _Resolved(source),
         "arrivals": lambda self, agents, time: _as(base, self).arrivals(agents, first + time),
         "sensors": sensors,

@@ -297,11 +297,9 @@ def _named_values(
 def _with_values(noise: Noise, values: Mapping[str, np.ndarray]) -> Noise:
     """The noise with one value for each draw in place of each named parameter."""
     for extreme in (np.min, np.max):
-        noise.settings({name: float(extreme(values[name])) for name in noise.parameter_names})
+        noise.support({name: float(extreme(values[name])) for name in noise.parameter_names})
     named: dict[str, Any] = {
-        setting: values[name]
-        for setting in ("detection", "dispersion", "background")
-        if isinstance(name := getattr(noise, setting), str)
+        setting: values[name] for setting in noise.roles if isinstance(name := getattr(noise, setting), str)
     }
     return dataclasses.replace(noise, **named)
 

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from abm_models import Model
+from abm_models.language.individuals import Individuals
 from abm_models.language.simulation import advance
 from abm_models.language.structure import source_of, state_space, structure_of
 from abm_models.support.errors import InputError, whole_number
@@ -201,7 +202,9 @@ def _population_forms(agents: AgentView) -> sparse.csr_array:
     return sparse.csr_array((np.ones(space.size, dtype=np.int64), (kinds, np.arange(space.size))))
 
 
-def _extended(agents: AgentView, chosen: np.ndarray, paths: Paths) -> AgentDraws:
+def _extended(
+    agents: AgentView, chosen: np.ndarray, paths: Paths, individuals: Individuals | None
+) -> AgentDraws:
     """The chosen draws' past, followed by their future."""
     past = agents.draws
     n_chains, n_draws = len(past.population), len(paths.final)
@@ -223,6 +226,7 @@ def _extended(agents: AgentView, chosen: np.ndarray, paths: Paths) -> AgentDraws
         joined(past.occupancy_sd, sd),
         past.first_time,
         graph=past.graph,
+        individuals=individuals,
     )
 
 
@@ -266,7 +270,7 @@ def forecast(
     record = Record(
         method=source["method"] if "forecast_from" in settings else f"forecast from the {source['method']}",
         exactness=source["exactness"],
-        agents=_extended(agents, chosen, paths),
+        agents=_extended(agents, chosen, paths, Individuals.of(model, now + steps)),
         parameters=values,
         fixed={**fixed, "population": np.concatenate([agents.fixed_population, unknown])},
         attributes={**model_attributes(model, values), "forecast_from": settings.get("forecast_from", now)},

@@ -12,10 +12,10 @@ from abm_models.runtime.convergence import Verdict
 from abm_models.support import pages
 from abm_models.support.errors import InputError
 from abm_models.support.files import PathLike
-from polyabm.results import reading
+from polyabm.results import individuals, reading
 from polyabm.results.reading import population_bands, trajectory_table
 from polyabm.results.record import Record
-from polyabm.results.report import figures
+from polyabm.results.report import figures, histories
 from polyabm.results.report.sections import Report
 from polyabm.results.report.truth import align_truth
 from polyabm.results.tree import build_tree, read_tree, write_tree
@@ -47,6 +47,11 @@ class Posterior:
     def parameters(self) -> dict[str, np.ndarray]:
         """The (chain, draw) draws of each unknown parameter, under the name that you gave it."""
         return {reading.label(draws): draws.to_numpy() for draws in reading.with_role(self.data, "parameter")}
+
+    @property
+    def derived(self) -> dict[str, np.ndarray]:
+        """The (chain, draw) draws of each quantity that was derived from the parameters."""
+        return {reading.label(draws): draws.to_numpy() for draws in reading.with_role(self.data, "derived")}
 
     @property
     def statistics(self) -> dict[str, np.ndarray]:
@@ -87,6 +92,21 @@ class Posterior:
         """Each population at each time: its mean, median, and central interval of probability `level`."""
         return population_bands(reading.agents(self.data, "a table of bands"), level)
 
+    def status_probabilities(self) -> xr.DataArray:
+        """Each agent's probability of each status at each time, where agents can be told apart.
+
+        The dimensions are time, the coordinates that name an agent, and the status.
+        """
+        return individuals.status_probabilities(self.data)
+
+    def entry_times(self, status: str | int) -> pd.DataFrame:
+        """When each agent is first in a status: for "infected", its time of infection.
+
+        A row is one agent's distribution, over a column for each time and the column "never". An agent that
+        is infected in step t is first infected at time t + 1, and one that starts so at time 0.
+        """
+        return individuals.entry_times(self.data, status)
+
     def trajectory(self, chain: int = 0, draw: int = 0) -> pd.DataFrame:
         """One whole trajectory, if it was sampled with `keep_trajectories=True`.
 
@@ -123,6 +143,10 @@ class Posterior:
         agents = reading.agents(self.data, "a plot of the populations")
         return figures.draw_population(agents, align_truth(truth, agents))
 
+    def plot_entry_times(self, status: str | int) -> "Figure":
+        """Each agent's probability of a status through time, beside the time at which it first enters it."""
+        return histories.draw_histories(self.data, status)
+
     def __repr__(self) -> str:
         lines = f"Posterior: {reading.describe(self.data)}", reading.describe_moves(self.data), self.verdict
         return "\n".join(filter(None, map(str, lines)))
@@ -132,8 +156,10 @@ class Posterior:
 
 
 def main_estimates(posterior: Posterior, most: int) -> pd.DataFrame:
-    """The rows of the summary that matter most: all the parameters, and up to `most` others."""
-    return Report(posterior.data, posterior.verdict).key_rows(len(posterior.parameters) + most)
+    """The rows of the summary that matter most: the parameters, what they give, and `most` others."""
+    return Report(posterior.data, posterior.verdict).key_rows(
+        len(posterior.parameters) + len(posterior.derived) + most
+    )
 
 
 def load(path: PathLike) -> Posterior:

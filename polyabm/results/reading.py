@@ -22,7 +22,7 @@ def label(variable: xr.DataArray) -> str:
 
 
 def with_role(tree: xr.DataTree, role: str) -> list[xr.DataArray]:
-    """The posterior's variables whose role is "parameter", or "statistic"."""
+    """The posterior's variables whose role is "parameter", "derived" or "statistic"."""
     return [
         variable for variable in tree["posterior"].data_vars.values() if variable.attrs.get("role") == role
     ]
@@ -77,22 +77,23 @@ def _quantities(tree: xr.DataTree, variable: xr.DataArray, name: str) -> Quantit
 
 
 def quantities(tree: xr.DataTree) -> dict[str, list[Quantities]]:
-    """Every scalar quantity, under "parameter", "statistic" and "population". No two share a name."""
+    """Every scalar quantity, by role or under "population". No two share a name."""
     population = agent_variable(tree, "population")
     groups = {
         "parameter": [
             _quantities(tree, variable, label(variable)) for variable in with_role(tree, "parameter")
         ],
+        "derived": [],
         "statistic": [],
         "population": [] if population is None else [_quantities(tree, population, "population")],
     }
     taken = {name for found in groups.values() for group in found for name in group.names}
-    for variable in with_role(tree, "statistic"):
-        name = label(variable)
+    for variable in with_role(tree, "derived") + with_role(tree, "statistic"):
+        name, role = label(variable), variable.attrs["role"]
         while taken.intersection((group := _quantities(tree, variable, name)).names):
-            name += " (statistic)"
+            name += f" ({role})"
         taken.update(group.names)
-        groups["statistic"].append(group)
+        groups[role].append(group)
     return groups
 
 

@@ -13,6 +13,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from abm_models.language.individuals import Individuals
 from abm_models.language.model import Model
 from abm_models.language.states import StateSpace
 from abm_models.language.structure import state_space, structure_of
@@ -63,6 +64,8 @@ class AgentDraws:
     trajectories: SparseTrajectories | None = None
     # For agents that move on a graph: the coordinate of its nodes, and (edges, 2) positions along it.
     graph: tuple[str, np.ndarray] | None = None
+    individuals: Individuals | None = None
+    entries: np.ndarray | None = None  # what `Individuals.count` added up, if it was called
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,7 @@ class Record:
     parameters: Mapping[str, np.ndarray] = field(default_factory=dict)
     # Any other named quantities, (chain, draw) or (chain, draw, ...).
     statistics: Mapping[str, np.ndarray] = field(default_factory=dict)
+    derived: Mapping[str, np.ndarray] = field(default_factory=dict)  # (chain, draw), from the parameters
     # What the model and observations provably fix: a flag or mask, shaped like one draw, under the name of a
     # statistic or under "population" or "final_occupancy".
     fixed: Mapping[str, Any] = field(default_factory=dict)

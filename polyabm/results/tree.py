@@ -134,6 +134,9 @@ def _agent_nodes(agents: AgentDraws, sample: tuple[int, ...], namer: Namer) -> d
     }
     if moments:
         nodes["occupancy"] = xr.Dataset(moments, coords)
+    if agents.individuals is not None and "mean" in moments:
+        own = [dims[name] for name in (*agents.individuals.names, agents.individuals.status)]
+        nodes["individuals"] = _individuals(agents, nodes["occupancy"]["mean"], own)
     if agents.trajectories is not None:
         nodes["trajectories"] = _trajectories(agents.trajectories, sample[1], agents.first_time)
     if agents.graph is not None and len(agents.graph[1]):
@@ -142,6 +145,15 @@ def _agent_nodes(agents: AgentDraws, sample: tuple[int, ...], namer: Namer) -> d
             {"edges": (("edge", "end"), edges)}, attrs={"nodes": dims[agents.graph[0]]}
         )
     return nodes
+
+
+def _individuals(agents: AgentDraws, mean: xr.DataArray, dims: list[str]) -> xr.Dataset:
+    present = (mean > 0).any([dim for dim in mean.dims if dim not in dims]).transpose(*dims)
+    node, entries = xr.Dataset({"present": present.astype(np.int8)}, {"time": mean["time"]}), agents.entries
+    # In a window that starts later, the first entry that it saw need not be the first.
+    if entries is not None and agents.first_time == 0:
+        node["first_entry"] = ("time", *dims), (entries[:-1] / entries[-1]).reshape(-1, *present.shape)
+    return node
 
 
 def _trajectories(sparse: SparseTrajectories, n_draws: int, first_time: int) -> xr.Dataset:
@@ -168,6 +180,7 @@ def _mask(name: str, variable: xr.DataArray, flags: Any) -> xr.DataArray:
 
 def _named_variables(record: Record, sample: tuple[int, ...], namer: Namer) -> dict[str, xr.DataArray]:
     named = [("parameter", *item) for item in record.parameters.items()]
+    named += [("derived", *item) for item in record.derived.items()]
     named += [("statistic", *item) for item in record.statistics.items()]
     names = [namer(label) for _, label, _ in named]  # before any dimension can take one
     variables = {}
@@ -253,7 +266,7 @@ def build_tree(record: Record) -> xr.DataTree:
     if record.agents is None:
         namer, nodes = Namer(SAMPLE), {"posterior": xr.Dataset()}
     else:
-        namer = Namer([*SAMPLE, "time", *AGENT_VARIABLES, "mean", "sd"])
+        namer = Namer([*SAMPLE, "time", *AGENT_VARIABLES, "mean", "sd", "first_entry"])
         nodes = _agent_nodes(record.agents, sample, namer)
         namer = Namer([*SAMPLE, *map(str, nodes["posterior"].variables)])
     posterior = nodes["posterior"].assign(_named_variables(record, sample, namer))

@@ -11,13 +11,14 @@ from abm_models.runtime.archive import Arrays, Header
 from abm_models.runtime.kernel import Kernel, Plan, Run, Spread, Step, Trace
 from polyabm.polyhedron import Inconsistent
 from polyabm.results import Posterior, Record
+from polyabm.results.derived import Derived
 from polyabm.sampler import warmup
 from polyabm.sampler.migration import migrated_run
 from polyabm.sampler.mixture import Makers, Mixture, State, Tuning
 from polyabm.sampler.moves import AUTO, Flips, Lineages, choose_moves
 from polyabm.sampler.moves.protocol import Conditions
 from polyabm.sampler.parameters import ParameterUpdate
-from polyabm.sampler.quantities import Quantities, Statistic
+from polyabm.sampler.quantities import TOTALS, Quantities, Statistic
 from polyabm.sampler.refusals import after_warm_up
 from polyabm.sampler.results import record_of
 from polyabm.sampler.start import explain_conflict, find_start
@@ -31,6 +32,7 @@ class Sampler(Kernel[Posterior]):
 
     name, state_type, tuning_type = "sample", State, Tuning
     batch = 20
+    derived = Derived()
 
     def __init__(
         self,
@@ -120,15 +122,15 @@ class Sampler(Kernel[Posterior]):
             values.append(self.target.unknowns.values(state.free) if len(state.free) else ())
             if self.quantities.keep_trajectories and not warming:
                 kept.append(mixture.position.rows)
-        rows["parameters"], sums = np.array(values), rows.pop("sums")
+        rows["parameters"], totals = np.array(values), {name: rows.pop(name) for name in TOTALS}
         if kept:
             rows |= {"trajectory": np.vstack(kept), "trajectory_size": np.array([len(each) for each in kept])}
         if warming:
             rows |= {
-                "batch_mean": sums[None, ..., 0] / np.float32(n_draws),
+                "batch_mean": totals["sums"][None, ..., 0] / np.float32(n_draws),
                 "batch_size": np.array([n_draws]),
             }
-        return Trace(n_draws, rows, mixture.close() | ({} if warming else {"sums": sums}))
+        return Trace(n_draws, rows, mixture.close() | ({} if warming else totals))
 
     def retune(
         self, run: Run, rng: np.random.Generator, spread: Spread, cut: bool
@@ -144,7 +146,9 @@ class Sampler(Kernel[Posterior]):
         return replace(record, attributes={**record.attributes, **self.attributes}, targets=self.plan.targets)
 
     def result(self, run: Run, interrupted: bool = False) -> Posterior:
-        return Posterior.from_record(replace(self.record(run), interrupted=interrupted))
+        return Posterior.from_record(
+            replace(self.derived.added_to(self.record(run)), interrupted=interrupted)
+        )
 
     def hopeless(self, run: Run) -> bool:
         return bool(run.rows("at_cap").any())

@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from abm_models import InputError, Observation, Observations, Trajectory
+from abm_models.language.individuals import Individuals
 from abm_models.language.states import StateSpace
 from abm_models.support.jit import kernel
 from polyabm.results.record import PATH_PROBE
 from polyabm.sampler.target import Target
 
 Statistic = Callable[[Trajectory], float] | Mapping[str, Any]
+TOTALS = ("sums", "entries")
 _MOST_PROBES = 4
 
 
@@ -99,6 +101,7 @@ class Quantities:
         self._weights = np.random.default_rng(0).integers(
             -999, 999, (self.layout.steps, space.size), np.int16
         )
+        self.individuals = Individuals.of(target.settings[0][0], self.layout.steps)
         most = np.inf if "births" in target.features else target.sources.quota_upper.sum()
         self.map_type = np.int16 if (target.problem.upper.max() if tabled else most) < 2**15 else np.int32
 
@@ -119,10 +122,11 @@ class Quantities:
         return np.bincount(np.arange(len(totals)) * self.n_probes // max(len(totals), 1), totals)
 
     def blank(self, n_draws: int) -> dict[str, np.ndarray]:
-        """Arrays for a run of draws. All but `sums` are indexed by draw."""
+        """Arrays for a run of draws. All but the `TOTALS` are indexed by draw."""
         times, states = self.layout.steps + 1, self.layout.n_states
         return {
             "sums": np.zeros((times, states, 2), dtype=np.int64),
+            "entries": self.individuals.blank(times) if self.individuals else np.zeros(0, dtype=np.int32),
             "population": np.zeros((n_draws, times, self.n_kinds), dtype=np.int64),
             "final_occupancy": np.zeros((n_draws, states), dtype=self.map_type),
             "statistics": np.zeros((n_draws, len(self.names))),
@@ -136,6 +140,8 @@ class Quantities:
         totals = draws["sums"], draws["population"][draw], draws["probes"][draw]
         _accumulate(occupancy, self.kind_of, self._weights, *totals)
         draws["final_occupancy"][draw] = occupancy[-1]
+        if self.individuals:
+            self.individuals.count(occupancy, draws["entries"])
         if self._at_cap:
             draws["at_cap"][draw] = self._at_cap(counts)
         if n_forms:

@@ -114,6 +114,8 @@ def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: b
         occupancy_sd=np.sqrt(np.maximum(square - mean**2, 0)),
         trajectories=_trajectories(run, target.structure.actions) if quantities.keep_trajectories else None,
         graph=movement_graph(target.settings[0][0]),
+        individuals=quantities.individuals,
+        entries=run.pooled("entries"),
     )
     warnings, refused = sentences(
         [after_warm_up(target.unknowns.refusals), *(s.refusals for s in run.states)]

@@ -12,6 +12,7 @@ from abm_models.support.errors import Interrupted, positive_number, whole_number
 from abm_models.support.files import PathLike
 from abm_models.support.parallel import Seed, progress_bar, seed_sequence
 from polyabm.results import Posterior
+from polyabm.results.derived import Derived, Formula
 from polyabm.sampler.kernel import Sampler
 from polyabm.sampler.moves import named_moves
 from polyabm.sampler.quantities import Statistic
@@ -50,6 +51,7 @@ def sample(
     start_seconds: float = 120.0,
     checkpoint: PathLike | None = None,
     cap_scale: float = 1.0,
+    derived: Mapping[str, Formula] | None = None,
 ) -> Posterior:
     """Sample the posterior over trajectories of `steps` steps, and over any parameters that have priors.
 
@@ -90,6 +92,9 @@ def sample(
         for more draws, which equal those of one longer run if it had asked for a multiple of 10.
     cap_scale
         Multiplies the sampler's own caps on counts. The verdict says if a chain reached one.
+    derived
+        Functions of the parameters to record, by name: `{"R0": "beta / gamma"}`, or a function whose
+        arguments are named after parameters, such as `lambda beta, gamma: beta / gamma`.
 
     Raises
     ------
@@ -107,6 +112,7 @@ def sample(
     )
     plan = Plan(chains, draws, warmup, thin, until)
     runner = Runner(plan, None if seed is None else seeds, checkpoint, jobs, executor, progress)
+    formulas = Derived(derived, model, priors)
     _check_size(model, steps, runner.threads, plan.chains * plan.draws)
     try:
         with progress_bar(None, "building the polyhedron", progress, "stage"):
@@ -118,4 +124,5 @@ def sample(
             _check_size(model, steps, runner.threads, plan.chains * plan.draws, sampler.tabled)
     except KeyboardInterrupt:
         raise Interrupted from None
+    sampler.derived = formulas
     return runner.run(sampler)

@@ -3,13 +3,16 @@
 import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from abm_models.language.individuals import Individuals
 from abm_models.language.model import Model
 from abm_models.language.structure import state_space
+from abm_models.observations.misclassified import Misclassified
 from abm_models.observations.noise import Noise
 from abm_models.observations.observations import Observations
 from abm_models.support.limits import check_limit
@@ -23,7 +26,7 @@ def log_likelihoods(noises: list[Noise], true: np.ndarray, parameters: Mapping[s
         if noise.count is None:
             result[row] = noise.log_likelihood(true[row], parameters)
         else:
-            alike[noise.family, noise.detection, noise.dispersion, noise.background].append(row)
+            alike[noise.law].append(row)
     batch = 1 + 200_000 // true.shape[1]
     for rows in alike.values():
         for some in (rows[start : start + batch] for start in range(0, len(rows), batch)):
@@ -94,6 +97,7 @@ class SurveyedProblem(Problem):
     def __init__(self, model: Model, data: Any, steps: int | None) -> None:
         self.model, self.space = model, state_space(model)
         fits = isinstance(data, Observations) and type(data.model) is type(model) and data.space == self.space
+        fits = fits and not any(isinstance(item.noise, Misclassified) for item in data)
         self.observations = data if fits else Observations.of(model, data)
         self.known_at = np.array(
             [item.time + bool(item.actions) for item in self.observations], dtype=np.int64
@@ -105,7 +109,13 @@ class SurveyedProblem(Problem):
         self.noise_names = self.observations.parameter_names
         self.falling = all(item.noise.function is None for item in self.observations)
 
+    @cached_property
+    def individuals(self) -> Individuals | None:
+        """The agents that can be followed through time, if there are any."""
+        return Individuals.of(self.model, self.n_times - 1)
+
     def noise(self, model: Any, given: Mapping[str, float]) -> dict[str, float]:
+        self.observations.check_groups(model)
         return self.observations.parameters(model, given) if self.noise_names else {}
 
     def label(self, values: Any, leading: tuple[str, ...]) -> Any:

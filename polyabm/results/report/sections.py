@@ -12,7 +12,7 @@ from abm_models.support import pages
 from polyabm.results import reading
 from polyabm.results.reading import AgentView
 from polyabm.results.record import GIVEN, PATH_PROBE, PREFIX
-from polyabm.results.report import figures
+from polyabm.results.report import figures, histories
 from polyabm.results.report.figures import MOST_KINDS, Scene
 from polyabm.results.report.truth import align_truth
 
@@ -27,6 +27,7 @@ _ESTIMATES = {
     "median": "median",
     "q95": "95%",
 }
+_ROLES = {"parameter": "Parameters", "derived": "Derived quantities", "statistic": "Statistics"}
 _SHARES = {"time_share": "share of the time", "change_share": "share of the changes"}
 _TONES: dict[str, pages.Tone] = {RARE: "warn", STILL: "warn", **dict.fromkeys(FAILURES, "bad")}
 
@@ -53,7 +54,8 @@ class Report:
         """Parameters, statistics and final populations, always joined by the quantities that mixed worst."""
         table, populations = self.table, self.roles["population"]
         n_final = len(populations) // self.tree["posterior"].sizes.get("time", 1)
-        usual = self.roles["parameter"] + self.roles["statistic"] + populations[len(populations) - n_final :]
+        usual = [name for role in _ROLES for name in self.roles[role]]
+        usual += populations[len(populations) - n_final :]
         worst = [table.index[table["status"] == status][:1] for status in FAILURES]
         worst += [table["r_hat"].dropna().nlargest(1).index, table["ess_bulk"].dropna().nsmallest(1).index]
         chosen = list(dict.fromkeys([name for names in worst for name in names] + usual))[:most]
@@ -64,7 +66,8 @@ class Report:
         yield self._banner()
         if self.roles["population"] or truth is not None:
             yield from _agent_sections(reading.agents(self.tree, "drawing the truth"), truth)
-        for role, title in (("parameter", "Parameters"), ("statistic", "Statistics")):
+        yield from histories.section(self.tree)
+        for role, title in _ROLES.items():
             if self.roles[role]:
                 yield from _estimate_section(title, self.table.loc[self.roles[role]], self.draws)
         yield from self._convergence_section()

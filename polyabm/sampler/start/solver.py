@@ -99,7 +99,7 @@ class Window:
             if noise.function is not None:
                 reach = problem.counted[[row]] @ problem.upper.astype(float)
                 possible = np.isfinite(noise.log_likelihood(np.arange(min(int(reach[0]), 1000) + 1)))
-            elif noise.detection == 0 and (noise.count or noise.lower) and noise.background == 0:
+            elif noise.never_reports and (noise.count or noise.lower):
                 upper = -1
             switch = self._switches[row] = self._model.new_bool_var("")
             form, domain = self._form(problem.counted, row), self._domain(lower, upper, possible)

@@ -55,7 +55,8 @@ class Unknowns(Priors):
 
     def _check_noise_priors(self, observations: Observations) -> None:
         for noise in {item.noise for item in observations}:
-            for role, top in (("detection", 1), ("dispersion", np.inf), ("background", np.inf)):
+            for role in noise.roles:
+                top = 1 if role in ("detection", "false_positive") else np.inf
                 if (name := getattr(noise, role)) in self.priors:
                     transform = self.transforms[self.names.index(name)]
                     if transform.lower < 0 or transform.upper > top:

@@ -1,0 +1,85 @@
+"""Tables whose cells are counts or the results of tests, long or wide."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+from abm_models.reading.cells import Cell, Labels, Numbers, is_missing
+from abm_models.reading.entries import Context, Entry
+from abm_models.reading.layout import Layout
+from abm_models.reading.reports import POSITIVE, Report, read_count, report_readers
+from abm_models.reading.table import Table
+from abm_models.reading.times import read_times
+
+
+def counted_entries(context: Context, results: Any) -> list[Entry]:
+    """An entry for each cell that reports anything, in the order of the table."""
+    table, axes = context.table, context.axes
+    layout = Layout.of(table, axes, context.clock[0])
+    layout.check_unknown(table, axes)
+    seen = list(_reports(table, layout, results))
+    rows = sorted({row for row, _, _ in seen})
+    times = dict(zip(rows, read_times(table, layout.time, rows, *context.clock), strict=True))
+    places = _by_row(rows, {
+        name: table.read(column, partial(_select, name, axes[name], table.numbers), rows)
+        for name, column in layout.axes.items()
+    })  # fmt: skip
+    by_row, by_column = _settings(context, layout, rows), list(map(context.own_noise, layout.counts))
+    layout.leave_out_unknown(table, (((times[row], *places[row].items(), at), row) for row, at, _ in seen))
+    return [
+        Entry(
+            times[row],
+            places[row] | layout.counts[at].kind,
+            report,
+            by_row[row] | by_column[at],
+            table.place(row),
+            report is POSITIVE,
+        )
+        for row, at, report in seen
+    ]
+
+
+def _by_row(rows: list[int], columns: Mapping[str, list[Any]]) -> dict[int, dict[str, Any]]:
+    return {row: {name: values[at] for name, values in columns.items()} for at, row in enumerate(rows)}
+
+
+def _select(name: str, labels: Labels, numbers: Numbers, cell: Cell) -> tuple[int, ...] | None:
+    if name == "action" and is_missing(cell) and labels.find(cell) is None:
+        return None
+    return labels.select(cell, numbers)
+
+
+def _reports(table: Table, layout: Layout, results: Any) -> Iterator[tuple[int, int, Report]]:
+    """The row, the position among the columns of counts, and the report of everything that was observed."""
+    rows, columns = table.data_rows(layout.time), [heading.column for heading in layout.counts]
+    readers = report_readers(columns, table.numbers, results)
+    reports = [table.read(column, read, rows) for column, read in zip(columns, readers, strict=True)]
+    bounds = _by_row(rows, {
+        name: table.read(layout.settings[name], partial(read_count, table.numbers), rows, optional=True)
+        for name in ("at_least", "at_most") if name in layout.settings
+    })  # fmt: skip
+    for at, row in enumerate(rows):
+        limits = {name: value for name, value in bounds[row].items() if value is not None}
+        for position, column in enumerate(reports):
+            if limits and (column[at] or len(reports) > 1):
+                raise table.error("there are both counts and bounds; keep one or the other", row)
+            if report := limits or column[at]:
+                yield row, position, report
+
+
+def _settings(context: Context, layout: Layout, rows: list[int]) -> dict[int, dict[str, Any]]:
+    """Each row's noise: what its cells say, and otherwise the defaults."""
+    table, columns = context.table, {}
+    for name, default in context.noise.items():
+        values = [None] * len(rows)
+        if column := layout.settings.get(name):
+            values = table.read(column, partial(context.setting, name), rows, optional=True)
+            if name == "detection" and default == 1 and None in values and any(values):
+                warnings.warn(
+                    f"{table.place(rows[values.index(None)])}: detection is missing, so this count and any "
+                    "like it are taken as exact; write 1, or give the option detection",
+                    stacklevel=4,
+                )
+        columns[name] = [default if value is None else value for value in values]
+    return _by_row(rows, columns)

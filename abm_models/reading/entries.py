@@ -1,0 +1,61 @@
+"""What every form of table comes to: entries, each with its time, its states, its report and its noise."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from abm_models.observations.noise import check_setting
+from abm_models.reading.cells import BadCell, Cell, Labels, is_missing
+from abm_models.reading.layout import Heading, Selection
+from abm_models.reading.reports import Report
+from abm_models.reading.table import Table
+from abm_models.reading.text import fold
+from abm_models.support.errors import InputError
+
+_PARAMETER = re.compile(r"[^\W\d]\w*(\[\d+\])?")
+
+
+class Entry(NamedTuple):
+    """One observation, with positions in place of labels."""
+
+    time: int
+    selection: Selection
+    report: Report
+    noise: Mapping[str, Any]
+    source: str
+    single: bool = False  # whether it makes sense only as a test of one agent
+
+
+@dataclass(frozen=True)
+class Context:
+    """A table, with what the model and the options say about it."""
+
+    table: Table
+    axes: Mapping[str, Labels]
+    fields: list[str]  # the model's
+    noise: Mapping[str, Any]  # for what the table does not give
+    clock: tuple[Any, Any, bool | None]  # the options start, step and day_first
+
+    def setting(self, name: str, cell: Cell) -> Any:
+        """A cell that gives one argument of the noise; None if it is missing."""
+        if is_missing(cell):
+            return None
+        if name == "noise":
+            return fold(cell)
+        if isinstance(cell, str) and _PARAMETER.fullmatch(cell) and fold(cell) not in ("inf", "infinity"):
+            same = [field for field in self.fields if fold(field) == fold(cell)]
+            return same[0] if len(same) == 1 else cell
+        value = self.table.numbers.real(cell)
+        try:
+            return check_setting(name, value)
+        except InputError:
+            wanted = "between 0 and 1" if name in ("detection", "false_positive") else "above 0"
+            raise BadCell(f"but it must be {wanted}, or the name of a parameter") from None
+
+    def own_noise(self, heading: Heading) -> dict[str, Any]:
+        """The noise that a column's name gives it."""
+        try:
+            return {name: self.setting(name, text) for name, text in heading.noise.items()}
+        except BadCell as reason:
+            raise self.table.error(f"a column is named {heading.column.name!r}, {reason}") from None

@@ -1,0 +1,155 @@
+"""Quantities that are functions of the parameters, such as R0 = beta / gamma, for all the draws at once."""
+
+import ast
+import inspect
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from abm_models.runtime.priors import Priors
+from abm_models.support.errors import InputError, suggest
+from abm_models.support.parameters import field_names, split_name
+from polyabm.results.record import Record
+
+Formula = Callable[..., Any] | str
+_FUNCTIONS: dict[str, Any] = {
+    name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "log10", "sqrt", "abs")
+}
+_OPERATORS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: np.divide,
+    ast.Pow: np.float_power,
+    ast.USub: operator.neg,
+}
+_SPOT_CHECKS = 5
+
+
+def _evaluate(node: ast.expr, /, **values: Any) -> Any:
+    """Arithmetic, and nothing else: the text may come from a file."""
+    part = partial(_evaluate, **values)
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return float(number)
+        case ast.Name(id=name):
+            return values[name]
+        case ast.Subscript(value=ast.Name(id=name), slice=ast.Constant(value=int() as entry)):
+            return values[name][entry]
+        case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
+            return _OPERATORS[type(sign)](part(operand))
+        case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
+            return _OPERATORS[type(sign)](part(left), part(right))
+        case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _FUNCTIONS:
+            return _FUNCTIONS[name](part(argument))
+    raise ValueError(f"{ast.unparse(node)!r} is not made of numbers, + - * / ** and {', '.join(_FUNCTIONS)}")
+
+
+def _function(name: str, formula: Formula, known: list[str]) -> tuple[Callable[..., Any], list[str]]:
+    """A formula as a function, with the names of the arguments to give it."""
+    if callable(formula):
+        arguments = inspect.signature(formula).parameters.values()
+        return formula, [each.name for each in arguments if each.name in known or each.default is each.empty]
+    try:
+        tree = ast.parse(formula.strip(), mode="eval").body
+    except (AttributeError, SyntaxError, TypeError, ValueError):
+        raise InputError(
+            f"the derived quantity {name} is {formula!r:.60}; give a formula such as 'beta / gamma', "
+            "or a function whose arguments are named after parameters"
+        ) from None
+    called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in called}
+    return partial(_evaluate, tree), sorted(names)
+
+
+class Derived:
+    """A user's `derived`, checked before the run. A copy that goes to a worker is empty."""
+
+    def __init__(
+        self,
+        formulas: Mapping[str, Formula] | None = None,
+        model: Any = None,
+        priors: Mapping[str, Any] | None = None,
+        given: Mapping[str, float] | None = None,
+    ) -> None:
+        if not isinstance(formulas, Mapping | None):
+            raise InputError("derived must map names to formulas, such as {'R0': 'beta / gamma'}")
+        self._model, self._functions = model, dict[str, tuple[Callable[..., Any], list[str]]]()
+        if not formulas:
+            return
+        unknown = Priors(model, priors).priors
+        trial = {**(given or {}), **{name: prior.median() for name, prior in unknown.items()}}
+        sampled = [split_name(name)[0] for name in unknown]
+        known = [*field_names(model), *(split_name(name)[0] for name in trial)]
+        for name, formula in formulas.items():
+            if name in (*known, *trial):
+                raise InputError(f"the derived quantity {name} has the name of a parameter; rename it")
+            _, arguments = self._functions[name] = _function(name, formula, known)
+            for argument in arguments:
+                if argument not in known:
+                    raise InputError(
+                        f"the derived quantity {name} needs {argument!r}, which is no parameter; "
+                        + suggest(argument, known)
+                    )
+            if not set(arguments) & set(sampled):
+                raise InputError(f"the derived quantity {name} uses no parameter that has a prior; drop it")
+            self._at(name, trial)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Derived, ()  # workers make no results, and a lambda does not pickle
+
+    def _arguments(self, name: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The draws run along the last axis, so that `beta[0]` is an entry of a vector either way."""
+        found, draws = {}, np.shape(next(iter(values.values())))
+        for argument in self._functions[name][1]:
+            entries = {split_name(key)[1]: v for key, v in values.items() if split_name(key)[0] == argument}
+            own = getattr(self._model, argument, None)
+            if None in entries or not entries:
+                found[argument] = entries.get(None, own)
+            else:
+                own = np.full(max(map(int, entries)) + 1, np.nan) if own is None else own  # type: ignore[arg-type]
+                found[argument] = np.array([entries.get(at, np.full(draws, v)) for at, v in enumerate(own)])
+        return found
+
+    def _at(self, name: str, values: Mapping[str, float]) -> float:
+        """The quantity for one draw."""
+        try:
+            with np.errstate(all="ignore"):
+                value = self._functions[name][0](**self._arguments(name, values))
+        except (IndexError, TypeError, ValueError, ArithmeticError) as error:
+            raise InputError(f"the derived quantity {name} cannot be computed: {error}") from error
+        if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
+            raise InputError(f"the derived quantity {name} must be one number, not {value!r:.40}")
+        return float(value)
+
+    def _draws(self, name: str, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        """One call for all the draws if that agrees with calls for single ones, or else one for each."""
+        size = len(next(iter(columns.values())))
+
+        def one(draw: int) -> float:
+            try:
+                return self._at(name, {key: column[draw] for key, column in columns.items()})
+            except InputError:  # the run is worth keeping, and the verdict names a quantity that is NaN
+                return np.nan
+
+        some = np.linspace(0, size - 1, _SPOT_CHECKS).astype(int)
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self._functions[name][0](**self._arguments(name, columns)), dtype=float)
+            if values.shape == (size,) and np.allclose(values[some], [one(draw) for draw in some], atol=0):
+                return values
+        except (IndexError, TypeError, ValueError, ArithmeticError):  # it has an `if`, or uses `math`
+            pass
+        return np.array([one(draw) for draw in range(size)])
+
+    def added_to(self, record: Record) -> Record:
+        """The record with the draws of these quantities."""
+        if not self._functions:
+            return record
+        shape = next(iter(record.parameters.values())).shape
+        columns = {name: draws.ravel() for name, draws in record.parameters.items()}
+        return replace(record, derived={n: self._draws(n, columns).reshape(shape) for n in self._functions})
