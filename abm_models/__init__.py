@@ -10,7 +10,7 @@ from abm_models.language.sensors import Sensor
 from abm_models.language.simulation import Trajectory, log_probability, simulate
 from abm_models.language.simulator import Simulator
 from abm_models.language.spaces import Grid, Network
-from abm_models.language.starts import Bernoulli, Fixed, OneOf, Poisson
+from abm_models.language.starts import Bernoulli, Exactly, Fixed, OneOf, Poisson
 from abm_models.language.states import Agents
 from abm_models.observations.observations import Observation, Observations, observe
 from abm_models.reading import read_covariates, read_edges, read_observations, write_observations
@@ -24,6 +24,7 @@ __all__ = [
     "Autoregression",
     "Bernoulli",
     "CatMouse",
+    "Exactly",
     "Fixed",
     "GammaPoisson",
     "Grid",

@@ -47,10 +47,18 @@ class Entries(NamedTuple):
         """All but the weights, as a key."""
         return self.cap, *(np.asarray(a, np.int32).tobytes() for a in (self.rows, self.states, self.form_of))
 
-    def same_places(self, other: "Entries") -> bool:
-        """Whether the two differ in their weights at most."""
-        pairs = (self.rows, other.rows), (self.states, other.states), (self.form_of, other.form_of)
-        return self.cap == other.cap and all(np.array_equal(*pair) for pair in pairs)
+    def weights_in(self, other: "Entries") -> np.ndarray | None:
+        """The weights, in the places of another's entries; `None` if they do not all have one."""
+        if self.cap != other.cap or not np.array_equal(self.form_of, other.form_of):
+            return None
+        if np.array_equal(self.rows, other.rows) and np.array_equal(self.states, other.states):
+            return self.weights
+        mine, theirs = (entries.rows * len(self.form_of) + entries.states for entries in (self, other))
+        used, order, weights = self.weights != 0, np.argsort(theirs), np.zeros(len(theirs))
+        if not np.isin(mine[used], theirs).all():
+            return None
+        weights[order[np.searchsorted(theirs[order], mine[used])]] = self.weights[used]
+        return weights
 
 
 class Sensor:
@@ -123,10 +131,11 @@ class Sensor:
     ) -> "Sensor":
         """An agent with label i of `over` reads Σ_j weights[i, j] × the marked agents with label j.
 
-        `weights` is a dense or sparse square matrix in the order of that coordinate's labels; of several
-        coordinates, the last runs fastest. `marked` is an array over the states, of truth values or of
-        further weights. Both may be real, 0 or more, and may depend on parameters. The readings are whole
-        numbers if both are arrays of integers or truth values, and otherwise floats.
+        `weights` is a square matrix in the order of that coordinate's labels; of several coordinates, the
+        last runs fastest. It is dense, or from `scipy.sparse`, or `(values, (rows, columns))`, which is the
+        fastest sparse form if the values depend on sampled parameters. `marked` is an array over the states,
+        of truth values or of further weights. Both may be real, 0 or more. The readings are whole numbers if
+        both are arrays of integers or truth values, and otherwise floats.
         """
         if weights is None:
             raise ModelError("Sensor.weighted needs a matrix of weights; for plain counts use Sensor.total")
@@ -161,6 +170,31 @@ def _first_bad(values: Any) -> int | None:
     return int(np.argmin((values >= 0) & (values < np.inf)))
 
 
+def _is_listed(weights: Any) -> bool:
+    pair = isinstance(weights, tuple) and len(weights) == 2 and isinstance(weights[1], tuple)
+    return pair and len(weights[1]) == 2 and np.ndim(weights[1][0]) == 1
+
+
+def _listed(values: Any, rows: Any, columns: Any, n: int) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The entries of a sparse matrix in order, with those in one place added."""
+    values, rows, columns = _numbers(values, "the weights"), np.asarray(rows), np.asarray(columns)
+    if rows.ndim != 1 or rows.shape != columns.shape or values.shape not in ((), rows.shape):
+        raise ModelError("(weights, (rows, columns)) must be three lists of one length")
+    for index in (rows, columns):
+        if len(index) and (index.dtype.kind not in "iu" or index.min() < 0 or index.max() >= n):
+            raise ModelError(f"the rows and columns of the weights must be whole numbers from 0 to {n - 1}")
+    values = values if values.shape else values * np.ones(len(rows), dtype=np.int64)
+    keys = rows.astype(np.int64) * n + columns.astype(np.int64)
+    if np.all(keys[1:] > keys[:-1]):
+        return rows.astype(np.int64, copy=False), columns.astype(np.int64, copy=False), values
+    order = np.argsort(keys, kind="stable")
+    keys, values = keys[order], values[order]
+    firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+    if len(firsts) < len(keys):
+        values = np.add.reduceat(values, firsts)
+    return *np.divmod(keys[firsts], n), values
+
+
 class _ByLabel(Sensor):
     """A sensor that names coordinates, and so waits for the state space. No weights is the identity."""
 
@@ -177,24 +211,24 @@ class _ByLabel(Sensor):
         """The row, column and value of each stored weight, by rows. Dense reals keep their zeros."""
         if self.weights is None:
             return np.arange(n), np.arange(n), np.ones(n, dtype=np.int64)
+        if _is_listed(self.weights):
+            values, (rows, columns) = self.weights
+            return _listed(values, rows, columns, n)
         matrix = self.weights if sparse.issparse(self.weights) else _numbers(self.weights, "the weights")
         if matrix.shape != (n, n):
             raise ModelError(
                 f"the weights have the shape {matrix.shape}, but {self.over!r} has {n} labels; "
                 f"give a matrix of shape ({n}, {n})"
             )
-        if not sparse.issparse(matrix):
-            rows, columns = (
-                np.nonzero(matrix) if matrix.dtype.kind == "i" else np.indices((n, n)).reshape(2, -1)
-            )
-            return rows, columns, matrix[rows, columns] if matrix.dtype.kind == "i" else matrix.ravel()
-        matrix = sparse.csr_array(matrix, copy=True)
-        matrix.sum_duplicates()
-        return (
-            np.repeat(np.arange(n), np.diff(matrix.indptr)),
-            matrix.indices,
-            _numbers(matrix.data, "the weights"),
-        )
+        if sparse.issparse(matrix):
+            matrix = matrix if matrix.format in ("coo", "csr") else matrix.tocsr()
+            if matrix.format == "coo":
+                return _listed(matrix.data, matrix.row, matrix.col, n)
+            return _listed(matrix.data, np.repeat(np.arange(n), np.diff(matrix.indptr)), matrix.indices, n)
+        if matrix.dtype.kind == "i" and not isinstance(matrix, Symbol):
+            rows, columns = np.nonzero(matrix)
+            return rows, columns, matrix[rows, columns]
+        return np.repeat(np.arange(n), n), np.tile(np.arange(n), n), matrix.ravel()
 
     def _marks(self, space: StateSpace) -> tuple[Any, np.ndarray]:
         """Each state's mark, and the states whose mark may be other than 0."""
@@ -222,7 +256,9 @@ class _ByLabel(Sensor):
             )
         marks, counted = self._marks(space)
         counted = counted[np.argsort(label[counted], kind="stable")]
-        picked, counts = _runs(np.searchsorted(label[counted], np.arange(n + 1)), columns)
-        entry, states = np.repeat(np.arange(len(rows)), counts), counted[picked]
-        form_of = np.where(self.reading, label, -1)
-        return Entries(rows[entry], states, values[entry] * marks[states], form_of, self.cap)
+        if not np.array_equal(label[counted], np.arange(n)):  # a label has no counted state, or several
+            columns, counts = _runs(np.searchsorted(label[counted], np.arange(n + 1)), columns)
+            entry = np.repeat(np.arange(len(rows)), counts)
+            rows, values = rows[entry], values[entry]
+        states = counted[columns]
+        return Entries(rows, states, values * marks[states], np.where(self.reading, label, -1), self.cap)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, xlogy
 
+from abm_models.language.compiled.rule import kept_rule
 from abm_models.language.model import Model
 from abm_models.language.starts import Source
 from abm_models.language.states import StateSpace
@@ -21,6 +22,7 @@ from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, seed_sequence
 
 _MOST_AGENTS = 2**31 - 1
+_WORTH_COMPILING = 30_000  # situations in one step, for which NumPy takes about 5 ms
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,20 @@ class Trajectory:
         return f"<Trajectory of {type(self.model).__name__}: {self.steps} steps, {first} to {last} agents>"
 
 
+def probabilities_reached(
+    model: Model, structure: Structure, states: np.ndarray, sensed: np.ndarray, time: int | None
+) -> np.ndarray:
+    """`action_probabilities` for situations that arose in one step, by the compiled rule if they are many.
+
+    The choice rests on this call alone, so that not even the rounding depends on what ran before.
+    """
+    if len(states) >= _WORTH_COMPILING and time is not None and (rule := kept_rule(model, time)):
+        probabilities = rule.probabilities(np.zeros(0), states, sensed, time)
+        if not np.isnan(probabilities[:, 0]).any():
+            return probabilities
+    return action_probabilities(model, structure, states, sensed, time, reached=True)
+
+
 def advance(
     model: Model,
     structure: Structure,
@@ -73,7 +89,7 @@ def advance(
     if time is None and structure.timed_sensors:
         raise ModelError("this method cannot use sensors that change with time; use polyabm.sample")
     sensed = structure_at(model, structure, time or 0).sense(occupancy, batch, states)
-    probabilities = action_probabilities(model, structure, states, sensed, time, reached=True)
+    probabilities = probabilities_reached(model, structure, states, sensed, time)
     counts = rng.multinomial(occupancy[batch, states], probabilities)
     actor, action = np.nonzero(counts)
     children = structure.children[states[actor], action]

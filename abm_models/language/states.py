@@ -122,12 +122,14 @@ class StateSpace:
         flat = np.arange(self.size) if states is None else states
         return Agents(self, dict(zip(self.names, np.unravel_index(flat, self.shape), strict=True)))
 
-    def groups(self, names: str | Iterable[str]) -> tuple[np.ndarray, int]:
+    def groups(self, names: str | Iterable[str], who: str = "it") -> tuple[np.ndarray, int]:
         """Each state's number among the combinations of these coordinates' labels, and how many there are."""
         group, count, codes = np.zeros(self.size, dtype=np.int64), 1, self.agents().codes
         for name in [names] if isinstance(names, str) or not isinstance(names, Iterable) else names:
             if not isinstance(name, str) or name not in codes:
-                raise ModelError(f"it groups by {name!r:.40}, which is no coordinate; {suggest(name, codes)}")
+                raise ModelError(
+                    f"{who} groups by {name!r:.40}, which is no coordinate; {suggest(name, codes)}"
+                )
             group, count = group * len(self.labels[name]) + codes[name], count * len(self.labels[name])
         return group, count
 

@@ -223,9 +223,12 @@ def source_of(model: Model, space: StateSpace, time: int) -> Source | None:
     if not isinstance(declared, Distribution):
         raise ModelError(f"{what} must return Bernoulli, Poisson, Fixed or OneOf, not {declared!r:.60}")
     try:
-        return declared.resolve(space)
+        source = declared.resolve(space)
     except InputError as error:
         raise ModelError(f"in {what}, {error}") from None
+    if time > 0 and len(source.totals):
+        raise ModelError(f"{what} uses Exactly, which only start() can; use OneOf or Fixed there")
+    return source
 
 
 def describe_situation(structure: Structure, state: int, sensed: np.ndarray, time: int) -> str:

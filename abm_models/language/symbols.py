@@ -47,6 +47,7 @@ class Symbol(NDArrayOperatorsMixin):
     """
 
     __array_priority__ = 10_000
+    stale = False  # whether NumPy would have overwritten it
 
     def __init__(
         self, op: str, args: Sequence["Symbol"], shape: tuple[int, ...], dtype: Any, data: Any = None
@@ -70,7 +71,7 @@ class Symbol(NDArrayOperatorsMixin):
     def rearranged(self, change: Callable[[np.ndarray], Any]) -> "Symbol":
         """The symbol after `change`, which picks, repeats or reorders the entries of an array."""
         done: dict[int, Symbol] = {}
-        for node in in_order([self]):
+        for node in in_order([symbol(self)]):
             if node.op in ("reading", "timed"):
                 raise Untraceable("a reading is indexed, reshaped or summed")
             if node.args:
@@ -100,6 +101,8 @@ class Symbol(NDArrayOperatorsMixin):
         found: Any = True
         if self.op == "constant":
             found = self.data != 0
+        elif self.op == "positive":
+            found = self.args[0].support()
         elif self.op in ("multiply", "add"):
             found = getattr(np, self.op)(*(arg.support() for arg in self.args))
         elif self.op == "where":
@@ -108,11 +111,15 @@ class Symbol(NDArrayOperatorsMixin):
         return np.broadcast_to(found, self.shape)
 
     def copy(self) -> "Symbol":
-        return self
+        return _node("positive", [symbol(self)], self.dtype)
 
     def astype(self, dtype: Any) -> Any:
         kind = np.dtype(dtype).kind
-        return self != 0 if kind == "b" else _node("trunc" if kind in "iu" else "positive", [self], dtype)
+        return (
+            self != 0
+            if kind == "b"
+            else _node("trunc" if kind in "iu" else "positive", [symbol(self)], dtype)
+        )
 
     def clip(self, min: Any = None, max: Any = None) -> Any:
         raised = self if min is None else np.maximum(self, min)
@@ -125,7 +132,17 @@ class Symbol(NDArrayOperatorsMixin):
         return sum(terms)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        options.pop("out", None)  # `a += b` binds the name to what is returned
+        targets = options.pop("out", ())
+        result = self._applied(ufunc, method, inputs, options)
+        # `a += b` binds the name to the result. Another name for the old array must not go on being used.
+        for target in targets:
+            if isinstance(target, Symbol):
+                target.stale = bool(target.shape)
+            elif target.dtype.kind == "f":
+                target[...] = np.nan
+        return result
+
+    def _applied(self, ufunc: Any, method: str, inputs: Any, options: Any) -> Any:
         name = ufunc.__name__
         if method != "__call__" or options:
             raise Untraceable(f"np.{name} is used with a method or an option")
@@ -151,6 +168,8 @@ class Symbol(NDArrayOperatorsMixin):
 def symbol(value: Any) -> Symbol:
     """A symbol as it is, and anything else as a constant."""
     if isinstance(value, Symbol):
+        if value.stale:
+            raise Untraceable("an array is changed in place, and then used under another name")
         return value
     array = np.array(value)
     if array.dtype.kind not in "biuf":

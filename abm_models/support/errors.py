@@ -17,6 +17,10 @@ class ModelError(InputError):
     """A model breaks the interface, for example with probabilities that do not sum to 1."""
 
 
+class ChangesShape(ModelError):
+    """A sampled parameter does more than change probabilities. Unlike a refusal of values, it ends a run."""
+
+
 class LimitError(InputError):
     """A problem is past one of the size limits."""
 

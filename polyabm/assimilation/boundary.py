@@ -93,7 +93,8 @@ class Conservation:
         changes = (((structure.children >= 0).sum(axis=2) != 1) & possible).any(axis=1)
         steady = (least == most) & (np.bincount(group, changes) == 0)
         readings = np.append(greatest_readings(structure, group, most), 0)[structure.form_of].max(axis=0)
-        caps = {n: max(int(r), 1) for n, r in zip(structure.sensors, readings, strict=True) if r < np.inf}
+        bounded = (readings < np.inf) & ~np.array(structure.real, dtype=bool) & (not structure.timed_sensors)
+        caps = {structure.sensors[k]: max(int(readings[k]), 1) for k in np.flatnonzero(bounded)}
         return cls(group, np.where(steady, least, -1).astype(int), caps)
 
     def start(self, mean: np.ndarray) -> tuple[Source, list[Observation]]:

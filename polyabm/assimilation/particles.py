@@ -84,7 +84,7 @@ class Particles:
         now = cells[0][:, -size:].toarray()
         for time in range(self.first + layout.steps, last):
             arrivals = source_of(model, structure.space, time + 1)
-            now, (rows, states, counts) = advance(model, structure, now, arrivals, rng)
+            now, (rows, states, counts) = advance(model, structure, now, arrivals, rng, time)
             actor, action = np.nonzero(counts)
             where = rows[actor], states[actor] * n_actions + action
             events.append(sparse.csr_array((counts[actor, action], where), shape=(n, size * n_actions)))

@@ -22,6 +22,7 @@ from scipy import sparse
 
 from abm_models import Observation, Observations
 from abm_models.observations.noise import Noise
+from abm_models.observations.quotas import with_quotas
 from polyabm.assimilation.particles import (
     Particles,
     borrowing,
@@ -72,7 +73,11 @@ class Ladder:
         items = zip(window.observations, implied_counts(window.observations, named), strict=True)
         soft = Observations(window.model, [_softened(o, n) if window.is_new(o) else o for o, n in items])
         self.problem = build_problem(
-            [(window.model, named)], soft, window.steps, False, job.settings.cap_scale
+            [(window.model, named)],
+            with_quotas(soft, [window.model]),
+            window.steps,
+            False,
+            job.settings.cap_scale,
         )
         self._rule = self.problem.pilot.typical_rule(self.problem.table)[0]
         self._forest, self._held = empty_forest(self.problem, self._rule), window.first > 0

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from abm_models import Model, Observation, Observations
+from abm_models.language.model import takes_time
 from abm_models.language.starts import Distribution, Source
 from abm_models.language.states import Agents, StateSpace
 from abm_models.runtime.runner import Runner
@@ -52,10 +53,10 @@ def _as(kind: type, model: Model) -> Any:
 
 def restarted(model: Model, first: int, source: Source, caps: Mapping[str, int]) -> Model:
     """The model from time `first` on. It is of a subclass, so that its parameters can still be replaced."""
-    base = type(model)
+    base, timed = type(model), takes_time(model, "sensors")
 
-    def sensors(self: Model, agents: Agents) -> dict[str, Any]:
-        declared = {name: copy.copy(s) for name, s in _as(base, self).sensors(agents).items()}
+    def sensors(self: Model, agents: Agents, *time: int) -> dict[str, Any]:
+        declared = {name: copy.copy(s) for name, s in _as(base, self).sensors(agents, *time).items()}
         for name, cap in caps.items():
             declared[name].cap = min(declared[name].cap or cap, cap)
         return declared
@@ -66,8 +67,12 @@ def restarted(model: Model, first: int, source: Source, caps: Mapping[str, int])
         "_restarted": True,
         "start": lambda self, agents: _Resolved(source),
         "arrivals": lambda self, agents, time: _as(base, self).arrivals(agents, first + time),
-        "sensors": sensors,
+        "sensors": (lambda self, agents, time: sensors(self, agents, first + time)) if timed else sensors,
     }
+    if takes_time(model, "rule"):
+        methods["rule"] = lambda self, agents, sensed, time: _as(base, self).rule(
+            agents, sensed, first + time
+        )
     window: Model = _as(type(base.__name__, (base,), methods), model)
     return window
 

@@ -95,7 +95,7 @@ def _steps(
     for time in range(request.first_time, request.first_time + request.steps):
         check_stop()
         arrivals = source_of(model, structure.space, time + 1)
-        occupancy, events = advance(model, structure, occupancy, arrivals, rng)
+        occupancy, events = advance(model, structure, occupancy, arrivals, rng, time)
         yield occupancy, events
 
 

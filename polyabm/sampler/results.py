@@ -154,7 +154,7 @@ def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: b
         attributes=model_attributes(target.model, target.unknowns.priors)
         | settings
         | {"disputed_cells": len(disputed)},
-        observations=target.observations.to_frame(),
+        observations=target.recorded.to_frame(),
         warnings=warnings,
         notes=notes,
         moves=_shares(moves, run, chosen),

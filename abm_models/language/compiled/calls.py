@@ -109,6 +109,13 @@ def evaluate_rows(
         if logs:
             for a in range(out.shape[1]):
                 out[i, a] = log_chance(address, constants, row, readings, first, times[i], values, a)
-        elif not evaluate(address, constants, row, readings, first, times[i], values, out[i]):
+        else:
+            total = (
+                0.0
+                if evaluate(address, constants, row, readings, first, times[i], values, out[i])
+                else np.nan
+            )
             for a in range(out.shape[1]):
-                out[i, a] = np.nan
+                total += out[i, a]
+            for a in range(out.shape[1]):
+                out[i, a] /= total

@@ -20,6 +20,7 @@ result. An address is good only in this process and while the rule lives. Pickle
 and so keep no address in a `Bundle` that is pickled or saved.
 """
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -58,6 +59,7 @@ class CompiledRule:
     constants: np.ndarray  # (S, C), float64
     symbolic: bool  # whether `values` alone carries the parameters
     reason: str | None = None  # why the rule is not compiled
+    obstacle: str | None = None  # why it is not `symbolic`
 
     @property
     def address(self) -> int:
@@ -104,7 +106,7 @@ class CompiledRule:
     @cached_property
     def depends(self) -> np.ndarray:
         """(S, len(names)): whether the parameter can matter to the state, other than through its readings."""
-        used = self._uses([("value_at", None), *(("value", i) for i in range(len(self.names)))])
+        used = self._uses([("value_of", None), *(("value", i) for i in range(len(self.names)))])
         return used[:, 1:] | used[:, :1]
 
     def values(self, model: Model) -> np.ndarray:
@@ -121,7 +123,8 @@ class CompiledRule:
                 return replace(self, constants=constants)
         except Exception:  # the full path says why
             pass
-        return replace(_compile(model, self.structure, self.names, self.steps, [False]), symbolic=False)
+        rule = _compile(model, self.structure, self.names, self.steps, [False])
+        return replace(rule, symbolic=False, obstacle=self.obstacle)
 
     def probabilities(
         self, values: np.ndarray, states: np.ndarray, sensed: np.ndarray, time: Any = 0, logs: bool = False
@@ -175,15 +178,16 @@ def _check(rule: CompiledRule, model: Model) -> None:
 def _compile(
     model: Model, structure: Structure, names: tuple[str, ...], steps: int, attempts: Sequence[bool]
 ) -> CompiledRule:
+    cause = None
     for symbolic in attempts:
         try:
             traced = trace_rule(with_symbols(model, names) if symbolic else model, structure, steps)
-            rule = CompiledRule(structure, names, steps, *traced, symbolic)
+            rule = CompiledRule(structure, names, steps, *traced, symbolic, obstacle=cause)
             _check(rule, model)
             return rule
         except Exception as error:  # the model's code may raise anything when it meets a symbol
             cause = str(error) if isinstance(error, Untraceable) else f"{type(error).__name__}: {error}"
-    reason = f"the rule is not compiled, because of how it uses what is sensed ({cause})"
+    reason = f"the rule is not compiled, because of what it does with a reading ({cause})"
     constants = np.arange(structure.space.size, dtype=float)[:, None]
     return CompiledRule(
         structure, names, steps, Interpreted(model, structure, names), constants, True, reason
@@ -195,3 +199,20 @@ def compiled_rule(model: Model, names: Sequence[str], steps: int) -> CompiledRul
     varies = not np.isnan(parameter_values(model, names)).all()
     attempts = [True, False] if varies else [True]
     return _compile(model, structure_of(model), tuple(names), max(steps, 1), attempts)
+
+
+_kept: dict[int, dict[int, CompiledRule | None]] = {}
+
+
+def kept_rule(model: Model, time: int) -> CompiledRule | None:
+    """The rule with no free parameters for a step, kept while the model lives; `None` if NumPy must serve."""
+    structure = structure_of(model)
+    if structure is not structure_of(model):  # the model is not frozen
+        return None
+    if id(model) not in _kept:
+        weakref.finalize(model, _kept.pop, id(model), None)
+    rules, steps = _kept.setdefault(id(model), {}), 2 ** max(int(time).bit_length(), 6) * structure.timed_rule
+    if steps not in rules:
+        rule = compiled_rule(model, (), steps)
+        rules[steps] = None if rule.reason else rule  # an interpreted rule would keep the model alive
+    return rules[steps]

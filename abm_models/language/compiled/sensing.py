@@ -15,10 +15,12 @@ consecutive forms (`targets[last] - targets[first] == last - first`), and a kern
 An entry's weight may be 0 at some parameter values or at all. The entries themselves never change.
 
 `varies` says whether any weight depends on `names`. If `formulas` is not `None`, a kernel can then compute
-the weights itself, by `formulas.fill`. Otherwise `weights(model)` calls the model's `sensors` again.
+the weights itself, by `formulas.fill`. Otherwise `weights(model)` calls the model's `sensors` again,
+and raises `ChangesShape` if they have new entries; that must end the run, and not just refuse the values.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -32,7 +34,7 @@ from abm_models.language.model import Model
 from abm_models.language.sensors import Entries
 from abm_models.language.structure import Structure, declared_sensors, sensor_entries, structure_of
 from abm_models.language.symbols import Symbol, Untraceable, with_symbols
-from abm_models.support.errors import ModelError
+from abm_models.support.errors import ChangesShape, ModelError
 from abm_models.support.parameters import nearby_models, parameter_values
 
 
@@ -131,13 +133,14 @@ def _joined(arrays: Sequence[np.ndarray], dtype: type) -> np.ndarray:
 
 
 def _weights_again(model: Model, structure: Structure, layers: dict[int, list[Entries]]) -> np.ndarray:
-    found = _flat(_all_entries(model, structure, layers))
-    if not all(new.same_places(old) for new, old in zip(found, _flat(layers), strict=True)):
-        raise ModelError(
-            "a sampled parameter changes which agents a sensor counts, or its cap; let it change only the "
-            "values in a dense matrix of weights, or the stored values of a sparse one (zeros may be stored)"
+    pairs = zip(_flat(_all_entries(model, structure, layers)), _flat(layers), strict=True)
+    found: list[Any] = [new.weights_in(old) for new, old in pairs]
+    if any(weights is None for weights in found):
+        raise ChangesShape(
+            "a sampled parameter changes which agents a sensor can count, or its cap; let it change only the "
+            "values in a dense matrix of floats, or the stored values of a sparse one (zeros may be stored)"
         )
-    return _joined([entries.weights for entries in found], float)
+    return _joined(found, float)
 
 
 def _traced(
@@ -151,8 +154,8 @@ def _traced(
         table = formulas.table(parameter_values(variant, names))
         try:
             expected = _weights_again(variant, structure, layers)
-        except ModelError:
-            if table is None:
+        except ModelError as error:
+            if table is None and not isinstance(error, ChangesShape):
                 continue
             raise
         if table is None or not np.allclose(table[_joined(which, int)], expected, rtol=1e-10, atol=1e-300):
@@ -184,30 +187,40 @@ def _assemble(
     return form_of, _joined(caps, float).reshape(len(layers), sum(map(len, readers))), links
 
 
+def _widest(
+    models: list[Model], structure: Structure, times: range
+) -> tuple[dict[int, list[Entries]], list[np.ndarray]]:
+    """For each step and sensor, the most entries that a model has; and each model's weights in those."""
+    found, accepted = [_all_entries(models[0], structure, times)], models[:1]
+    for model in models[1:]:
+        with suppress(ValueError):
+            found.append(_all_entries(model, structure, times))
+            accepted.append(model)
+    layers = {
+        t: [max(versions, key=lambda e: len(e.rows)) for versions in zip(*(f[t] for f in found), strict=True)]
+        for t in found[0]
+    }
+    return layers, [_weights_again(model, structure, layers) for model in accepted]
+
+
 def _weighed(
     model: Model, structure: Structure, names: Sequence[str], times: range
 ) -> tuple[dict[int, list[Entries]], list[np.ndarray], np.ndarray, bool, Formulas | None]:
     """The entries of each step, their places among the weights, those, whether they vary, and formulas."""
-    layers = _all_entries(model, structure, times)
-    weights = _joined([entries.weights for entries in _flat(layers)], float)
+    variants, values = nearby_models(model, names, np.random.default_rng(0)), parameter_values(model, names)
+    fixed = bool(np.isnan(values).all())
+    with suppress(Exception):  # the model's code may raise anything when it meets a symbol
+        if not fixed:
+            layers, formulas, which = _traced(model, structure, names, times, variants)
+            varies = any(isinstance(entries.weights, Symbol) for entries in _flat(layers))
+            if (table := formulas.table(values)) is not None:
+                return layers, which, table, varies, formulas if varies else None
+    layers, (weights, *others) = _widest([model, *variants], structure, times)
     bounds = np.cumsum([len(entries.rows) for entries in _flat(layers)], dtype=int)
-    if variants := nearby_models(model, names, np.random.default_rng(0)):
-        try:
-            traced, formulas, which = _traced(model, structure, names, times, variants)
-            table = formulas.table(parameter_values(model, names))
-            if table is not None and any(isinstance(entries.weights, Symbol) for entries in _flat(traced)):
-                return layers, which, table, True, formulas
-        except Exception:  # the model's code may raise anything when it meets a symbol
-            if any(structure.real) or any(_differs(m, structure, layers, weights) for m in variants):
-                return layers, np.split(np.arange(len(weights)), bounds)[:-1], weights, True, None
+    if not fixed and (any(structure.real) or not all(np.array_equal(weights, w) for w in others)):
+        return layers, np.split(np.arange(len(weights)), bounds)[:-1], weights, True, None
     table, place = np.unique(weights, return_inverse=True)
     return layers, np.split(place, bounds)[:-1], table, False, None
-
-
-def _differs(
-    model: Model, structure: Structure, layers: dict[int, list[Entries]], weights: np.ndarray
-) -> bool:
-    return not np.array_equal(_weights_again(model, structure, layers), weights)
 
 
 def sensing_of(model: Model, names: Sequence[str], steps: int) -> Sensing:

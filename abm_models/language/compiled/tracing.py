@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from abm_models.language.compiled.programs import Branch, Program, lower
+from abm_models.language.compiled.schedules import over_time
 from abm_models.language.hazards import Competing
 from abm_models.language.model import Model
 from abm_models.language.structure import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Structure, call_rule
@@ -53,7 +54,12 @@ def _results(model: Model, structure: Structure, time: Any) -> list[Symbol]:
 
 def trace_rule(model: Model, structure: Structure, steps: int) -> tuple[Program, np.ndarray]:
     """The rule's program, and each state's constants. Where it cannot be traced, this may raise anything."""
-    results = _results(model, structure, Symbol("time", (), (), np.int64))
+    try:
+        results = _results(model, structure, Symbol("time", (), (), np.int64))
+    except Exception:  # as with `if time < 10` or `closed[time]`
+        if not structure.timed_rule:
+            raise
+        results = over_time([_results(model, structure, t) for t in range(steps)], structure.space.size)
     branches: dict[Branch, int] = {}
     constants = lower(results, structure.space.size, branches)
     return Program(tuple(branches), len(structure.actions)), constants

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from abm_models.language.model import Model
-from abm_models.language.structure import action_probabilities, source_of, structure_of
+from abm_models.language.simulation import probabilities_reached
+from abm_models.language.structure import source_of, structure_at, structure_of
 from abm_models.support.errors import ModelError
 from pf.filters.flows.base import Flow, Moved, Randomness
 from pf.filters.flows.refutation import refute_by_states
@@ -31,18 +32,28 @@ class ModelFlow(Flow):
     def __init__(self, model: Model, survey: Survey, noise: Mapping[str, float]) -> None:
         self.model, self.survey, self.noise = model, survey, noise
         self.structure = structure_of(model)
-        forms = self.structure.forms
-        self._forms = tuple(array.astype(np.int64) for array in (forms.indptr, forms.indices, forms.data))
 
-    def _act(self, occupancy: np.ndarray, parents: np.ndarray, random: Randomness) -> tuple[np.ndarray, ...]:
+    def _chances(
+        self, occupancy: np.ndarray, particles: np.ndarray, states: np.ndarray, step: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities in each situation, and the situation of each entry."""
+        structure = structure_at(self.model, self.structure, step)
+        if any(structure.real):  # real readings seldom repeat
+            sensed, which = structure.sense(occupancy, particles, states), np.arange(len(states))
+        else:
+            parts = structure.forms.indptr, structure.forms.indices, structure.forms.data
+            forms = tuple(array.astype(np.int64, copy=False) for array in parts)
+            situations = kernels.sense(occupancy, particles, states, structure.form_of, forms, structure.caps)
+            firsts, which = kernels.distinct(situations)
+            states, sensed = states[firsts], situations[firsts, 1:]
+        return probabilities_reached(self.model, structure, states, sensed, step), which
+
+    def _act(
+        self, occupancy: np.ndarray, parents: np.ndarray, step: int, random: Randomness
+    ) -> tuple[np.ndarray, ...]:
         """For each occupied state of each child's parent: the child, the state, the action counts."""
-        structure = self.structure
         children, states, numbers = kernels.occupied(occupancy, parents)
-        situations = kernels.sense(
-            occupancy, parents[children], states, structure.form_of, self._forms, structure.caps
-        )
-        firsts, which = kernels.distinct(situations)
-        probabilities = action_probabilities(self.model, structure, states[firsts], situations[firsts, 1:])
+        probabilities, which = self._chances(occupancy, parents[children], states, step)
         counts = kernels.choose(numbers, which, probabilities, random.stream)
         if len(many := np.flatnonzero(numbers > kernels.FEW)):
             counts[many] = random.rng.multinomial(numbers[many], probabilities[which[many]])
@@ -55,7 +66,7 @@ class ModelFlow(Flow):
         occupancy = arrived.astype(np.int32, copy=False)
         fits = source is None or arrived.max() < 2**31
         if time > 0:
-            children, actors, counts = self._act(states, parents, random)
+            children, actors, counts = self._act(states, parents, time - 1, random)
             fits &= kernels.add_outcomes(children, actors, counts, self.structure.children, occupancy)
         if not fits:
             raise ModelError(f"the population passed 2 billion in one state at time {time}; use fewer births")

@@ -41,7 +41,7 @@ def _possible_actions(model: Model, structure: Structure, most: np.ndarray) -> n
     states = np.flatnonzero(most)
     possible = np.zeros(structure.leaves_space.shape, dtype=bool)
     tops = np.append(np.minimum(structure.forms @ most, structure.caps), 0)[structure.form_of[states]]
-    if (tops + 1).prod(axis=1).sum() <= _MOST_SITUATIONS:
+    if not structure.untabulable and (tops + 1).prod(axis=1).sum() <= _MOST_SITUATIONS:
         sizes = (tops + 1).astype(np.int64)
         cases = sizes.prod(axis=1)
         owner = np.repeat(np.arange(len(states)), cases)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from abm_models import Model, Observations
 from abm_models.language.structure import action_probabilities, structure_of
+from abm_models.observations.quotas import with_quotas
 from polyabm.sampler.target.layout import Layout
 from polyabm.sampler.target.problem import Problem, Setting, Weights, build_problem
 from polyabm.sampler.target.sources import Sources, gather_sources, sources_by_time
@@ -33,12 +34,13 @@ class Target:
         cap_scale: float = 1.0,
         holds_start: bool = False,
     ) -> None:
-        self.model, self.observations, self.steps = model, observations, steps
+        self.model, self.recorded, self.steps = model, observations, steps
         self.fermionic, self.cap_scale, self.holds_start = fermionic, cap_scale, holds_start
         self.unknowns = Unknowns(model, observations, priors)
         # `possible` has the actions (S, A) that were seen at a few readings. It is a guide, and no proof.
         probes, self.possible = self.unknowns.probes(steps)
         self.settings = [self.unknowns.setting(values) for values in probes]
+        self.observations = with_quotas(observations, [model for model, _ in self.settings])
         self.first_free = self.unknowns.free(probes[0])  # the parameters at which the search for a start runs
         self.structure = structure_of(self.settings[0][0])
         self.layout = Layout(steps, self.structure.space.size, len(self.structure.actions))

@@ -11,7 +11,7 @@ from scipy.special import expit
 from abm_models import InputError, Model, ModelError, Observations
 from abm_models.language.structure import action_probabilities, structure_of
 from abm_models.runtime.priors import Priors, Transform
-from abm_models.support.errors import suggest
+from abm_models.support.errors import ChangesShape, suggest
 from abm_models.support.parameters import field_names, get_value, has_value, with_parameters
 from polyabm.sampler.refusals import Refusals, count_error
 from polyabm.sampler.target.problem import Setting
@@ -175,10 +175,6 @@ def _derived(model: Model, name: str) -> ModelError:
         f"{name} has a prior, but {type(model).__name__} sets it itself; put the prior on the fields that it "
         "is derived from"
     )
-
-
-class ChangesShape(ModelError):
-    """Unlike a refusal of some values, this ends the run."""
 
 
 def changes_shape(names: list[str], what: str) -> ModelError:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse, stats
 from scipy.special import gammaln
 
-from abm_models import Trajectory
+from abm_models import Exactly, Trajectory
 from abm_models.language.starts import BERNOULLI, FIXED, ONE_OF
 from abm_models.language.states import StateSpace, flat_states
 from abm_models.runtime.convergence import measure
@@ -120,8 +120,41 @@ class Exact:
             _Layer(n_sources, source[kept], target, weight[kept], reach[kept], position, values[kept])
         )
 
+    def _labels(self, names):
+        """A number for each state, which is the same where these coordinates are."""
+        names = [names] if isinstance(names, str) else names
+        lengths = [len(self.space.labels[name]) for name in names]
+        codes = [self._agents.codes[name] for name in names]
+        return np.ravel_multi_index(codes, lengths) if names else np.zeros(self.space.size, dtype=int)
+
+    def _arrive_exactly(self, start):
+        """List every subset of each group's members, and then every state that each member can be in."""
+        size, groups, members = self.space.size, self._labels(start.by or []), self._labels(start.among)
+        count, chosen, rest = (np.broadcast_to(x, size) for x in (start.count, start.chosen, start.rest))
+        for group in np.unique(groups[(chosen > 0) | (rest > 0)]):
+            present = (groups == group) & ((chosen > 0) | (rest > 0))
+            able, ways, chances = np.unique(members[present & (chosen > 0)]), [], []
+            subsets = list(itertools.combinations(able, int(count[present][0])))
+            for subset in subsets:
+                shares = np.where(np.isin(members, subset), chosen, rest) * present
+                options = [np.flatnonzero(shares * (members == m)) for m in np.unique(members[present])]
+                for states in itertools.product(*options):
+                    ways.append(np.bincount(states, minlength=size))
+                    chances.append(shares[list(states)].prod() / len(subsets))
+            node, way = np.indices((len(self._nodes), len(ways))).reshape(2, -1)
+            nodes = self._nodes[node]
+            nodes[:, size : 2 * size] += np.array(ways)[way]
+            self._extend(node, np.array(chances)[way], nodes)
+
     def _arrive(self, distribution):
         if distribution is None:
+            return
+        if hasattr(distribution, "second"):  # a sum
+            self._arrive(distribution.first)
+            self._arrive(distribution.second)
+            return
+        if isinstance(distribution, Exactly):
+            self._arrive_exactly(distribution)
             return
         source, size = distribution.resolve(self.space), self.space.size
         choices = [
@@ -155,10 +188,10 @@ class Exact:
         """How much an agent in each state (the row) senses one in each state, from the definition."""
         if not hasattr(sensor, "over"):
             return np.where(sensor.form_of[:, None] >= 0, sensor.forms.toarray()[sensor.form_of], 0)
-        names = [sensor.over] if isinstance(sensor.over, str) else sensor.over
-        lengths = [len(self.space.labels[name]) for name in names]
-        label = np.ravel_multi_index([self._agents.codes[name] for name in names], lengths)
-        matrix = np.eye(math.prod(lengths), dtype=int) if sensor.weights is None else sensor.weights
+        label = self._labels(sensor.over)
+        n, matrix = label.max() + 1, sensor.weights
+        matrix = sparse.coo_array(matrix, shape=(n, n)) if isinstance(matrix, tuple) else matrix
+        matrix = np.eye(n, dtype=int) if matrix is None else matrix
         matrix = matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
         return matrix[np.ix_(label, label)] * np.ravel(sensor.marked) * np.reshape(sensor.reading, (-1, 1))
 
