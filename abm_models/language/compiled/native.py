@@ -63,6 +63,8 @@ class _Writer:
         array, index = {"reading": readings, "value": values}.get(op, constants), WORD(datum)
         if op == "timed":
             index = builder.add(index, builder.fptosi(time, WORD))
+        if op == "value_at":
+            array, index = values, builder.fptosi(builder.load(builder.gep(constants, [index])), WORD)
         return builder.load(builder.gep(array, [index]))
 
     def _operation(self, op: str, args: list[int]) -> Any:
@@ -73,8 +75,6 @@ class _Writer:
         if op in _LOGIC:
             return getattr(builder, _LOGIC[op])(*map(self.bit, args))
         x = [self.real(arg) for arg in args]
-        if op == "value_of":
-            return builder.load(builder.gep(builder.function.args[3], [builder.fptosi(x[0], WORD)]))
         if op in _ARITHMETIC:
             return getattr(builder, _ARITHMETIC[op])(*x)
         if op in _ORDERED:

@@ -13,8 +13,8 @@ from scipy import special
 
 from abm_models.language.symbols import Symbol, Untraceable, in_order
 
-LEAVES = ("literal", "constant", "timed", "value", "reading", "time")
-_STORED = ("constant", "timed")  # the leaves that read the row of constants
+LEAVES = ("literal", "constant", "timed", "value", "value_at", "reading", "time")
+_STORED = ("constant", "timed", "value_at")  # the leaves that read the row of constants
 _MOST_KINDS = 24
 _UNKNOWN = 2
 
@@ -124,7 +124,7 @@ def _fold(
         elif codes is not None and codes[row % len(codes)] != _UNKNOWN:
             at[id(node)] = folder.literal(codes[row % len(codes)])
         elif node.op == "value" and node.shape:
-            at[id(node)] = folder.keep("value_of", folder.keep("constant", position))
+            at[id(node)] = folder.keep("value_at", position)
         else:
             at[id(node)] = folder.keep(node.op, position if node.op in _STORED else int(node.data or 0))
     return folder.code, [at[id(root)] for root in roots]

@@ -13,7 +13,7 @@ There is always an address, and it is always right. It is of one of three kinds:
 |---|---|---|---|---|
 | all traced | None | True | change `values` | 3 to 20 ns |
 | parameters not traced | None | False | `rule.at(model)`, in Python: about 1 ms | 3 to 20 ns |
-| not traced | why | True | change `values` | 3 µs if seen before, else 100 µs |
+| not traced | why | True | change `values` | 3 µs if seen before, else 50 µs |
 
 `rule.at(model)` is right for every kind, but take the address and the constants (their width too) from its
 result. An address is good only in this process and while the rule lives. Pickle the rule, never the address,
@@ -106,7 +106,7 @@ class CompiledRule:
     @cached_property
     def depends(self) -> np.ndarray:
         """(S, len(names)): whether the parameter can matter to the state, other than through its readings."""
-        used = self._uses([("value_of", None), *(("value", i) for i in range(len(self.names)))])
+        used = self._uses([("value_at", None), *(("value", i) for i in range(len(self.names)))])
         return used[:, 1:] | used[:, :1]
 
     def values(self, model: Model) -> np.ndarray:

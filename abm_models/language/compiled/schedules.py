@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from abm_models.language.symbols import Symbol, Untraceable, in_order, where
+from abm_models.language.symbols import Symbol, Untraceable, in_order, symbol, where
 
 _MOST_FORMS = 16
 _MOST_CONSTANTS = 20_000_000  # states × steps, for one constant that changes
@@ -27,10 +27,21 @@ def _leaf(versions: list[Symbol], times: list[int], steps: int, size: int) -> Sy
         return first
     if size * steps > _MOST_CONSTANTS:
         raise Untraceable("it looks up the time, and has too many states and steps for a table of them")
+    if first.op == "value":
+        distinct = {leaf.data.tobytes(): leaf for leaf in versions}
+        numbers = [symbol(list(distinct).index(leaf.data.tobytes())) for leaf in versions]
+        return _picked(list(distinct.values()), _leaf(numbers, times, steps, size), 0)
     data = np.zeros((*first.shape, steps))
     data[..., times] = np.stack([leaf.data for leaf in versions], axis=-1)
-    timed = Symbol("timed", (), first.shape, float, data)
-    return Symbol("value_of", [timed], first.shape, float) if first.op == "value" else timed
+    return Symbol("timed", (), first.shape, float, data)
+
+
+def _picked(choices: list[Symbol], number: Any, first: int) -> Symbol:
+    """`choices[number - first]`, by bisection."""
+    if not (half := len(choices) // 2):
+        return choices[0]
+    lower, upper = _picked(choices[:half], number, first), _picked(choices[half:], number, first + half)
+    return where(number < first + half, lower, upper)
 
 
 def _merged(traces: dict[int, list[Symbol]], results: list[Symbol], steps: int, size: int) -> list[Symbol]:
