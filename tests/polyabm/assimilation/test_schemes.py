@@ -11,6 +11,7 @@ import abm_models as abm
 import polyabm
 from abm_models import Observation
 from abm_models.runtime.convergence import measure
+from tests.abm_models.language.plots import Pairs
 from tests.polyabm.sampler.enumeration import Exact
 from tests.polyabm.sampler.problems import CASES, Contagion, Ring, truth
 
@@ -207,3 +208,11 @@ def test_a_parameter_is_carried_as_a_gaussian():
     assert abs(found["mean"] - exact.mean()) < 0.003 + 4 * np.sqrt(3) * found["mcse_mean"]
     assert abs(found["sd"] - exact.std()) < 0.003 + 4 * np.sqrt(3) * found["mcse_sd"]
     assert abs(found["mean"] - stats.beta(2 + 9, 2 + 14).mean()) > 0.05  # the last window alone
+
+
+@pytest.mark.parametrize("scheme", ["resample-move", "fixed-lag"])
+def test_a_stream_keeps_the_quota_of_its_start(scheme):
+    seen = [Observation(0, 1, plant=0, status="I", detection=0.8), Observation(1, 1, status="I")]
+    posterior = assimilate(Pairs(), seen, 2, scheme=scheme, lag=2, warmup=4, **PARTICLES)
+    assert np.all(posterior.data["posterior/population"].sel(time=0) == 2)
+    assert agrees(posterior, final_mean(Exact(Pairs(), seen, 2)))
