@@ -103,13 +103,14 @@ def _last_step(cases: _Cases, times: list[list[int | None]], steps: int | None) 
 def _tallied(cases: _Cases, heading: Heading, times: list[int | None], last: int) -> Iterator[Entry]:
     table, noise, rows = cases.context.table, cases.noise(heading), defaultdict(list)
     for row, time, place in zip(cases.rows, times, cases.places, strict=True):
-        rows[time, place].append(str(table.row_numbers[row]))
+        rows[time, place].append(table.row_numbers[row])
     everywhere = [range(len(cases.context.axes[name].labels)) for name in cases.columns]
     size = _BYTES_PER_ENTRY * (last + 1) * math.prod(map(len, everywhere))
     check_limit("memory_bytes", size, f"a line list up to step {last}", "check the options start and step")
     for time, place in itertools.product(range(last + 1), itertools.product(*everywhere)):
         found = rows.get((time, place), [])
-        where = f"row{'s' * (len(found) > 1)} {listing(found, 4)}" if found else f"no case in step {time}"
+        where = f"row {found[0]}" if found else f"no case in step {time}"
+        where += f" and {len(found) - 1} more" * (len(found) > 1)
         yield Entry(
             time, cases.selection(heading, place), {"count": len(found)}, noise, f"{table.name}, {where}"
         )
@@ -120,6 +121,12 @@ def line_list_entries(
 ) -> list[Entry]:
     """The number of each event in each step and place, zeros included."""
     cases, times, last = _Cases(context, "events", events), [], math.inf
+    table = context.table
+    if table.empty_rows and max(table.row_lengths, default=0) == 1 and not skip_undated:
+        raise InputError(
+            f"{table.name}, row {table.empty_rows[0]}: the row is empty, and may be a case; give its date, "
+            "delete it, or set the option skip_undated"
+        )
     for heading in cases.headings:
         if not heading.kind.get("action"):
             raise InputError(

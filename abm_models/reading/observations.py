@@ -20,7 +20,7 @@ from abm_models.reading.cells import Labels
 from abm_models.reading.counts import counted_entries
 from abm_models.reading.entries import Context, Entry
 from abm_models.reading.layout import SETTINGS, one_row_per_visit
-from abm_models.reading.selecting import only_rows
+from abm_models.reading.selecting import only_rows, still_read
 from abm_models.reading.table import Renames, read_table
 from abm_models.support.errors import InputError, suggest, whole_number
 from abm_models.support.files import PathLike, atomic_path
@@ -96,10 +96,12 @@ def read_observations(
     axes = _axes(model_labels, labels or {})
     words = [word for axis in axes.values() if len(axis.labels) < 10_000 for word in axis.words]
     names = ["time", "date", "count", *SETTINGS, *axes, *(events or first_seen or ())]
-    reading: dict[str, Any] = {"columns": columns, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    found = only_rows(
-        read_table(table, [*names, *(where or ())], words, **reading), where or {}, names + words
+    where, file = where or {}, {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    found = read_table(
+        table, [*names, *where], words, columns=still_read(columns, where), is_data=None, **file
     )
+    ignored = [title for title, name in (columns or {}).items() if name is None]
+    found = only_rows(found, where, names + words, ignored)
     found = found if events or first_seen else one_row_per_visit(found, start)
     context = Context(found, axes, field_names(model), defaults, (start, step, day_first))
     if events:

@@ -42,8 +42,21 @@ def _matches(table: Table, column: Column, values: Any, rows: list[int]) -> list
     return [row for row, kept in zip(rows, found, strict=True) if kept]
 
 
-def only_rows(table: Table, where: Mapping[str, Any], needed: Iterable[str]) -> Table:
-    """The rows that have these values, without the columns that chose them unless those are `needed`."""
+def still_read(columns: Any, where: Mapping[str, Any]) -> Any:
+    """The option `columns`, without ignoring any that `where` has yet to read."""
+    if not isinstance(columns, Mapping):
+        return columns
+    deciding = set(map(spelling, where))
+    return {
+        title: name for title, name in columns.items() if name is not None or spelling(title) not in deciding
+    }
+
+
+def only_rows(table: Table, where: Mapping[str, Any], needed: Iterable[str], ignored: Iterable[str]) -> Table:
+    """The rows that have these values.
+
+    A column that chose them goes if it is `ignored`, or if it is not `needed` and no longer sets rows apart.
+    """
     if not where:
         return table
     rows, deciding = table.data_rows(table.columns[0]), []
@@ -51,8 +64,14 @@ def only_rows(table: Table, where: Mapping[str, Any], needed: Iterable[str]) -> 
         own = [column for column in table.columns if spelling(column.title) == spelling(title)]
         deciding.append(own[0] if len(own) == 1 else table.need(title, otherwise="or mend the option where"))
         rows = _matches(table, deciding[-1], values, rows)
-    keys = set(map(spelling, needed))
-    kept = [c for c in table.columns if c not in deciding or c.key in keys or c.name != c.title]
+    keys, unwanted = set(map(spelling, needed)), set(map(spelling, ignored))
+
+    def is_spent(column: Column) -> bool:
+        used = column.key in keys or column.name != column.title
+        alike = len({_meaning(table.numbers, column.cells[row]) for row in rows}) == 1
+        return spelling(column.title) in unwanted or (alike and not used)
+
+    kept = [column for column in table.columns if not (column in deciding and is_spent(column))]
     return replace(
         table,
         columns=[

@@ -6,19 +6,21 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from abm_models import Model, Observations, read_observations
 from abm_models.reading import read_series
 from abm_models.support.errors import InputError
 from polyabm.cli.model_file import ModelFile, read_model_file
-from polyabm.cli.model_file.contents import NOISE_OPTIONS
+from polyabm.cli.model_file.contents import NOISE_OPTIONS, RECORD_OPTIONS
 
 Arguments = argparse._ActionsContainer  # a parser, or a group of its options
 DRAWS = ("chains", "draws", "warmup", "thin", "seed")
 _CONNECT_SECONDS = 10
 _LOOKS_LIKE_A_YEAR = 1000
 _PLAIN_OPTIONS = (*NOISE_OPTIONS, "start", "step", "day_first", "decimal", "encoding", "sheet")
+_CASE_OPTIONS = ("end", "skip_undated", "surveys")
 
 
 def natural(text: str) -> int:
@@ -60,6 +62,18 @@ def _renaming(text: str) -> tuple[str, str]:
     return yours, ours
 
 
+def _pair(example: str, text: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
+    if not name or not sign:
+        raise argparse.ArgumentTypeError(f"{text!r} must be two parts joined by =, such as {example}")
+    return name.strip(), value.strip()
+
+
+def _add_pairs(parser: Arguments, flag: str, metavar: str, meaning: str, example: str) -> None:
+    described = f"{meaning}, such as {example}; repeatable"
+    parser.add_argument(flag, type=partial(_pair, example), action="append", metavar=metavar, help=described)
+
+
 def _assignment(text: str) -> tuple[str, float]:
     name, _, value = text.partition("=")
     try:
@@ -95,6 +109,7 @@ def add_chains(parser: argparse.ArgumentParser, iterations: str) -> None:
     add("--out", metavar="FILE.nc", required=True, help="where to save the posterior")
     add("--report", metavar="FILE.html", help="also write the report")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
+    _add_pairs(parser, "--derived", "NAME=FORMULA", "also record a function of parameters", "R0=beta/gamma")
     add_draws(parser, iterations)
     add_workers(parser)
     add = parser.add_argument_group("running until converged (any of these turns it on)").add_argument
@@ -132,6 +147,19 @@ def add_noise(parser: argparse.ArgumentParser) -> None:
     add("--noise", choices=("binomial", "poisson", "negative_binomial"), help="default: binomial")
     add("--dispersion", type=number_or_name, metavar="K", help="of negative binomial noise")
     add("--background", type=number_or_name, metavar="B", help="the mean number of false reports")
+    add("--false-positive", type=number_or_name, metavar="P", help="the chance of one, or a parameter")
+
+
+def _add_records(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("tests and cases (these override the model file's [observations])")
+    _add_pairs(group, "--where", "COLUMN=VALUE", "keep only such rows", "farm=A")
+    _add_pairs(group, "--results", "YOURS=OURS", "what a word for a result means", "P=positive")
+    _add_pairs(group, "--events", "COLUMN=ACTION", "a line list's column of dates", "onset=removal")
+    add = group.add_argument
+    add("--end", metavar="TIME", help="the last time that a line list covers (default: its last date)")
+    add("--skip-undated", action="store_const", const=True, help="an empty date in a line list is no event")
+    _add_pairs(group, "--first-seen", "COLUMN=STATUS", "a column of first positives", "survey=infected")
+    add("--surveys", metavar="TIMES", help="all the surveys for --first-seen, such as 2..7 or 1,3,8")
 
 
 def add_inputs(parser: argparse.ArgumentParser) -> None:
@@ -151,6 +179,7 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="the code page of a file that is not Unicode, such as cp1252")
     add("--sheet", help="the sheet of a workbook")
+    _add_records(parser)
 
 
 @dataclass(frozen=True)
@@ -162,6 +191,10 @@ class Inputs:
     steps: int
     file: ModelFile
 
+    def derived(self, arguments: argparse.Namespace) -> dict[str, str]:
+        """The model file's [derived], and those of the option."""
+        return self.file.derived | dict(arguments.derived or ())
+
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Those of the named options that were given, so that the others keep a function's own defaults."""
@@ -172,7 +205,12 @@ def table_options(arguments: argparse.Namespace, file: ModelFile) -> dict[str, A
     """The model file's [observations], overridden by whichever of the options the command has."""
     lists = given(arguments, "columns", "ignore")
     renames = dict(lists.get("columns", ())) | dict.fromkeys(lists.get("ignore", ()))
-    options = file.table_options | given(arguments, *_PLAIN_OPTIONS)
+    options = file.table_options | given(arguments, *_PLAIN_OPTIONS, *_CASE_OPTIONS)
+    for name, pairs in given(arguments, "results", "events", "first_seen").items():
+        options[name] = {**options.get(name, {}), **dict(pairs)}
+    if pairs := given(arguments, "where").get("where"):
+        wanted = {column: [value for same, value in pairs if same == column] for column, _ in pairs}
+        options["where"] = {**options.get("where", {}), **wanted}
     return options | {"columns": options.get("columns", {}) | renames}
 
 
@@ -198,7 +236,7 @@ def read_inputs(arguments: argparse.Namespace) -> Inputs:
         if steps is None:
             refuse_years(arguments, observations)
     else:
-        if unused := [name for name in (*NOISE_OPTIONS, "labels") if name in options]:
+        if unused := [name for name in (*NOISE_OPTIONS, *RECORD_OPTIONS, "labels") if name in options]:
             raise InputError(
                 f"{type(file.model).__name__} has its own noise; leave out the option {unused[0]}"
             )

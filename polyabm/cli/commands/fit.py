@@ -35,5 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"{inputs.file.path} has nothing to fit; add a [priors] table, or use polyabm filter"
         )
-    fit = partial(polyabm.fit, inputs.model, inputs.observations, inputs.file.priors)
+    fit = partial(
+        polyabm.fit, inputs.model, inputs.observations, inputs.file.priors, derived=inputs.derived(arguments)
+    )
     results.run_chains(arguments, fit, steps=inputs.steps, parameters=values, **given)

@@ -31,5 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     inputs = options.read_inputs(arguments)
     model = inputs.file.agent_model("sample", "use filter or fit")
     given = options.given(arguments, "fermionic", "moves", "keep_trajectories", "start_seconds", "cap_scale")
-    sample = partial(polyabm.sample, model, inputs.observations, inputs.steps)
+    sample = partial(
+        polyabm.sample, model, inputs.observations, inputs.steps, derived=inputs.derived(arguments)
+    )
     results.run_chains(arguments, sample, priors=inputs.file.priors or None, **given)

@@ -19,7 +19,7 @@ from abm_models.reading.times import write_times
 from abm_models.support.errors import InputError, suggest
 from polyabm.cli import options, results
 from polyabm.cli.model_file import ModelFile, read_model_file
-from polyabm.cli.model_file.contents import NOISE_OPTIONS
+from polyabm.cli.model_file.contents import NOISE_OPTIONS, RECORD_OPTIONS
 
 _CELL_FRACTION = 0.05
 
@@ -129,6 +129,12 @@ def _in_own_layout(table: pd.DataFrame, file: ModelFile) -> pd.DataFrame:
             "table; read that with a copy of it that has no columns or ignore",
             stacklevel=1,
         )
+    if forms := [name for name in RECORD_OPTIONS if name in own and name != "results"]:
+        warnings.warn(
+            f"the simulated table holds plain counts; read it with a copy of {file.path} that has no "
+            + " or ".join(forms),
+            stacklevel=1,
+        )
     table = table.rename(columns=titles)
     return table.assign(**{title: "" for title in renames if fold(title) not in map(fold, table)})
 
@@ -139,7 +145,9 @@ def _simulate_series(
     simulator = file.model
     for name in ("by", "fraction", *NOISE_OPTIONS):
         if getattr(arguments, name) is not None:
-            raise InputError(f"{type(simulator).__name__} makes its own observations; leave out --{name}")
+            raise InputError(
+                f"{type(simulator).__name__} makes its own observations; leave out --{name.replace('_', '-')}"
+            )
     [path] = results.folder(arguments, "simulated.csv")
     data = simulator.simulate(steps, rng).reshape(steps + 1, -1)
     names = ["y"] if data.shape[1] == 1 else [f"y{index}" for index in range(data.shape[1])]

@@ -18,9 +18,10 @@ from abm_models.support.parameters import field_names, get_parameter, split_name
 from polyabm.cli.model_file.models import build_model, find_model, parameter_names, table_options
 from polyabm.cli.model_file.syntax import as_table, match_key, number, read_toml, with_keys
 
-_SECTIONS = ("parameters", "priors", "ranges", "observations")
+_SECTIONS = ("parameters", "priors", "ranges", "observations", "derived")
 _KEYS = ("model", "steps", *_SECTIONS)
-NOISE_OPTIONS = ("detection", "noise", "dispersion", "background")
+NOISE_OPTIONS = ("detection", "noise", "dispersion", "background", "false_positive")
+RECORD_OPTIONS = ("results", "where", "events", "end", "skip_undated", "first_seen", "surveys")
 Value = TypeVar("Value")
 
 
@@ -34,6 +35,7 @@ class ModelFile:
     priors: dict[str, Any]
     ranges: dict[str, tuple[float, float]]
     table_options: dict[str, Any]
+    derived: dict[str, str]
 
     def agent_model(self, command: str, remedy: str) -> Model:
         """The model, for a command that cannot use a `Simulator`."""
@@ -73,7 +75,7 @@ def _interpret(path: Path, content: dict[str, Any]) -> ModelFile:
     content = with_keys(content, _KEYS, "the file")
     model, agents = build_model(maker, content.get("parameters", {}), path.parent)
 
-    more = (*NOISE_OPTIONS, "labels", "start", "step", "day_first")
+    more = (*NOISE_OPTIONS, *RECORD_OPTIONS, "labels", "start", "step", "day_first")
     options = table_options(content.get("observations", {}), more, "[observations]")
     for name in set(options).intersection(NOISE_OPTIONS):
         if isinstance(options[name], str) and looks_numeric(options[name].strip()):
@@ -93,6 +95,7 @@ def _interpret(path: Path, content: dict[str, Any]) -> ModelFile:
         read_priors(content.get("priors", {}), model),
         read_ranges(content.get("ranges", {}), model),
         options,
+        dict(as_table(content.get("derived", {}), "[derived]")),
     )
 
 

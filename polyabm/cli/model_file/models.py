@@ -202,9 +202,9 @@ def _covariates(field: _Field, frame: pd.DataFrame, one_column: bool) -> Any:
 def table_options(table: Any, more: tuple[str, ...], where: str) -> dict[str, Any]:
     """The options of a reader. TOML has no None, so the columns to leave out are listed under `ignore`."""
     options = with_keys(table, (*more, *_TABLE_OPTIONS), where)
-    for name in {"intercept", "directed", "day_first"} & set(options):
+    for name in {"intercept", "directed", "day_first", "skip_undated"} & set(options):
         options[name] = flag(name, options[name])
-    for name in {"columns", "labels"} & set(options):
+    for name in {"columns", "labels", "results", "where", "events", "first_seen"} & set(options):
         if not isinstance(options[name], Mapping):
             raise InputError(f'{name} in {where} must be a table, such as {{ day = "time" }}')
     if (ignored := options.pop("ignore", None)) is not None:

@@ -36,6 +36,15 @@ def likelihood(noise, true, parameters):
         parameters[v] if isinstance(v, str) else v
         for v in (noise.detection, noise.dispersion, noise.background)
     )
+    if noise.family == "false_positive":
+        rate = (
+            parameters[noise.false_positive]
+            if isinstance(noise.false_positive, str)
+            else noise.false_positive
+        )
+        right, others = np.arange(noise.count + 1)[:, None], np.maximum(noise.tested - true, 0)
+        ways = stats.binom.pmf(right, true, detection) * stats.binom.pmf(noise.count - right, others, rate)
+        return ways.sum(axis=0)
     if noise.family == "binomial":
         return stats.binom.pmf(noise.count, true, detection)
     mean = detection * true + background
