@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,6 +61,23 @@ class Transform:
         return -free if math.isfinite(self.upper) else 0.0 * free
 
 
+def _standardised(dist: Any, shapes: Any, loc: float, scale: float, values: np.ndarray) -> Any:
+    with np.errstate(all="ignore"):
+        return dist._logpdf((values - loc) / scale, *shapes) - math.log(scale)
+
+
+def _quick_logpdf(prior: Any) -> Callable[[np.ndarray], Any]:
+    """`logpdf` inside the support. SciPy's checks take most of a call's time, so skip them if we can."""
+    with suppress(Exception):  # a distribution may be the user's own, and SciPy's inner methods may change
+        shapes, loc, scale = prior.dist._parse_args(*prior.args, **prior.kwds)
+        quick = partial(_standardised, prior.dist, np.reshape(shapes, (-1, 1)), loc, scale)
+        values = prior.ppf([1e-6, 0.1, 0.5, 0.8, 1 - 1e-6])
+        expected, found = prior.logpdf(values), quick(values)
+        if found.shape == expected.shape and np.allclose(found, expected, rtol=1e-13, atol=1e-13):
+            return quick
+    return prior.logpdf  # type: ignore[no-any-return]
+
+
 def _by_entry(model: Any, priors: Mapping[str, Any]) -> dict[str, Any]:
     """A prior on a vector stands for one on each of its entries that has none of its own."""
     found: dict[str, Any] = {}
@@ -91,7 +110,9 @@ class Priors:
         # SciPy's calls are slow, so equal priors share one.
         self._alike: dict[int, tuple[Any, list[int]]] = {}
         for index, prior in enumerate(self.priors.values()):
-            self._alike.setdefault(id(prior), (prior, []))[1].append(index)
+            if id(prior) not in self._alike:
+                self._alike[id(prior)] = _quick_logpdf(prior), []
+            self._alike[id(prior)][1].append(index)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -118,5 +139,5 @@ class Priors:
         values = self.values(free)
         if not all(t.lower < value < t.upper for t, value in zip(self.transforms, values, strict=True)):
             return -np.inf
-        total = sum(prior.logpdf(values[indices]).sum() for prior, indices in self._alike.values())
+        total = sum(logpdf(values[indices]).sum() for logpdf, indices in self._alike.values())
         return float(total) + self.log_jacobian(free)

@@ -13,7 +13,7 @@ keeps that, and about halves the time to cross the posterior.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -33,9 +33,13 @@ class Patches:
     factors: np.ndarray
     leap_share: float
 
+    @cached_property
+    def _whitening(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.inv(self.factors), np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
+
     def log_densities(self, free: np.ndarray) -> np.ndarray:
-        z = np.linalg.solve(self.factors, (free - self.centres)[:, :, None])
-        log_volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
+        inverses, log_volumes = self._whitening
+        z = inverses @ (free - self.centres)[:, :, None]
         return -(_DEGREES + len(free)) / 2 * np.log1p((z * z).sum(axis=(1, 2)) / _DEGREES) - log_volumes
 
 

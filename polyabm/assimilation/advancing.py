@@ -88,9 +88,9 @@ class Stream:
         runner = Runner(plan, seeds.spawn(1)[0], checkpoint, **self.where)
         options: Any = {"cap_scale": settings.cap_scale, "holds_start": bool(particles)}
         target = Target(window.model, window.observations, window.steps, window.priors, **options)
-        return Job(
-            window, Sampler(target, plan, start_seconds=settings.start_seconds), settings, seeds, runner
-        )
+        # Each window takes its thinning from the last, so all should have the same moves.
+        sampler = Sampler(target, plan, start_seconds=settings.start_seconds, preferred=["lineages", "flips"])
+        return Job(window, sampler, settings, seeds, runner)
 
     def _by_particles(self, state: State, job: Job) -> tuple[Particles, Run, list[str], dict[str, float]]:
         """Finding the pilot's start also proves any conflict once, for every particle."""

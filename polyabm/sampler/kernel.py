@@ -43,10 +43,11 @@ class Sampler(Kernel[Posterior]):
         keep_trajectories: bool = False,
         start_seconds: float = 120.0,
         seed: str | None = None,
+        preferred: Sequence[str] = (),
     ) -> None:
         self.target, self.plan, self._start_seconds = target, plan, start_seconds
         self.attributes = {"seed": seed, "moves": ", ".join(names) or AUTO}
-        self.moves = choose_moves(target, names)
+        self.moves = choose_moves(target, names, preferred)
         self.update, self.tabled = ParameterUpdate(target, self.moves), any(m.tabled for m in self.moves)
         self.quantities = Quantities(target, statistics, keep_trajectories, self.tabled)
         # The search for a start uses these two, whether or not they were chosen.

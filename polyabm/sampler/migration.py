@@ -1,24 +1,42 @@
-"""Reading the sampler's checkpoints of version 1.
+"""Continuing the checkpoints of earlier releases.
 
-Their digests of the model and the observations were of compiled tables, so they cannot be compared. Instead,
-every chain's trajectory must be feasible here. Guides that depend on those tables are made afresh.
+In version 1, the digests of the model and the observations were of compiled tables, so they cannot be
+compared. Instead, every chain's trajectory must be feasible here. Guides that depend on those tables are made
+afresh.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from abm_models.runtime.archive import Arrays, Header, generator_at, under
-from abm_models.runtime.checkpoint import Mismatch
+from abm_models import InputError
+from abm_models.runtime.archive import Arrays, Header, generator_at, under, unflatten
+from abm_models.runtime.checkpoint import FORMAT, Mismatch
 from abm_models.runtime.kernel import Chain, Run, Trace
+from abm_models.support.files import PathLike
 from polyabm.sampler.mixture import State, Tuning
 from polyabm.sampler.moves.flips import COUNTERS
 from polyabm.sampler.moves.protocol import Move
 from polyabm.sampler.start.windows import violated_cells
 from polyabm.sampler.target import Target
 from polyabm.sampler.warmup import first_tuning
+
+
+def saved_moves(checkpoint: PathLike | None) -> list[str]:
+    """The moves that "auto" took for a saved run. It goes on with those, whatever "auto" would take now."""
+    if checkpoint is not None:
+        with (
+            suppress(InputError),
+            FORMAT.reading(Path(checkpoint)) as (header, arrays),
+        ):  # the runner says why
+            if header["format_version"] == 1:
+                return ["lineages", "flips"]
+            return list(unflatten(header["run"], arrays)["tuning"]["units"])
+    return []
 
 
 def _check_options(saved: Mapping[str, Any], given: Mapping[str, Any]) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from abm_models import InputError
 
 Refusals = dict[str, dict[str, Any]]  # for each kind: the `count`, and the text of the `first`
-CHECKED, RAISED, NEAR = "checked", "raised", "near"
+CHECKED, RAISED, NEAR, BARRED = "checked", "raised", "near", "barred"
 _LONGEST = 400
 
 
@@ -46,6 +46,8 @@ def sentences(each: Iterable[Refusals]) -> tuple[list[str], list[str]]:
         "probability. The first was at {first}.",
         NEAR: "{count:,} draws came within one agent of readings at which the rule is invalid, and "
         "trajectories that reach those were given no probability. In the first, {first}.",
+        BARRED: "In {count:,} draws the rule was invalid at readings that could be reached, and trajectories "
+        "that reach those were given no probability. In the first, {first}.",
     }
     found = {kind: [texts[kind].format(**total[kind])] if kind in total else [] for kind in texts}
-    return found[RAISED], found[CHECKED] + found[NEAR]
+    return found[RAISED], found[CHECKED] + found[NEAR] + found[BARRED]

@@ -14,6 +14,7 @@ from abm_models.support.parallel import Seed, progress_bar, seed_sequence
 from polyabm.results import Posterior
 from polyabm.results.derived import Derived, Formula
 from polyabm.sampler.kernel import Sampler
+from polyabm.sampler.migration import saved_moves
 from polyabm.sampler.moves import named_moves
 from polyabm.sampler.quantities import Statistic
 from polyabm.sampler.target import Layout, Target
@@ -69,8 +70,8 @@ def sample(
         Allow at most one agent for each state, action and step, as Tang and Malleson do. This changes the
         posterior, in favour of small populations.
     moves
-        "auto" takes all that apply. Or name one, or a list: "lineages", "flips". Flips alone are the paper's
-        algorithm. `Posterior.moves` says which ran.
+        "auto" takes all that apply. Or name one, or a list: "exact", "lineages", "flips". Flips alone are the
+        paper's algorithm. `Posterior.moves` says which ran.
     jobs, executor
         Chains run on `jobs` threads (by default one for each core), or on a `concurrent.futures.Executor`.
     progress
@@ -120,7 +121,10 @@ def sample(
                 model, Observations.of(model, observations), steps, priors, bool(fermionic), cap_scale
             )
             label = None if seed is None else "/".join(map(str, (seeds.entropy, *seeds.spawn_key)))
-            sampler = Sampler(target, plan, names, statistics, bool(keep_trajectories), start_seconds, label)
+            saved = [] if names else saved_moves(checkpoint)
+            sampler = Sampler(
+                target, plan, names, statistics, bool(keep_trajectories), start_seconds, label, saved
+            )
             _check_size(model, steps, runner.threads, plan.chains * plan.draws, sampler.tabled)
     except KeyboardInterrupt:
         raise Interrupted from None

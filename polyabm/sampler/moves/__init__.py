@@ -1,8 +1,10 @@
 """The kinds of move, and the choice among them. To add one, write its file and name it in `MOVES`."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from abm_models.support.errors import InputError, suggest
+from polyabm.sampler.moves.exact import Exact
 from polyabm.sampler.moves.flips import Flips
 from polyabm.sampler.moves.lineages.move import Lineages
 from polyabm.sampler.moves.protocol import Move
@@ -10,7 +12,7 @@ from polyabm.sampler.target import Target
 
 AUTO = "auto"
 # Of those that are chosen, the first leads the mixture: `thin` counts its units.
-MOVES: list[type[Move]] = [Lineages, Flips]
+MOVES: list[type[Move]] = [Lineages, Flips, Exact]
 
 
 def named_moves(moves: str | Sequence[str]) -> list[str]:
@@ -26,8 +28,11 @@ def named_moves(moves: str | Sequence[str]) -> list[str]:
     return [name for name in known if name in names]
 
 
-def choose_moves(target: Target, names: Sequence[str]) -> list[Move]:
-    """The moves of these names or, given none, all that apply."""
+def choose_moves(target: Target, names: Sequence[str], preferred: Sequence[str] = ()) -> list[Move]:
+    """The moves of these names. Given none, the `preferred` ones if they apply, or else all that do."""
+    if preferred and not names:
+        with suppress(InputError):
+            return choose_moves(target, named_moves(preferred))
     if not names:
         for kind in MOVES:
             if kind.draws_exactly and (move := kind(target, True)).declines() is None:

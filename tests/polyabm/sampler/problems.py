@@ -153,6 +153,9 @@ class Cliff(abm.Model):
         return abm.Poisson(0.8 * (agents.x == 0))
 
 
+LOCAL = ("lineages", "flips")  # on problems as small as these, "auto" would often draw exactly
+
+
 def odd(n):
     return -0.2 * n if n % 2 else -math.inf
 
@@ -169,7 +172,7 @@ class Case:
         return Exact(self.model, self.observations, self.steps, self.fermionic)
 
     def sample(self, **options):
-        defaults = {"chains": 2, "seed": 1, "jobs": 1, "fermionic": self.fermionic}
+        defaults = {"chains": 2, "seed": 1, "jobs": 1, "fermionic": self.fermionic, "moves": LOCAL}
         return polyabm.sample(self.model, self.observations, self.steps, **defaults | options)
 
 

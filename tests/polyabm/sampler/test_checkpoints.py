@@ -20,6 +20,7 @@ from tests.polyabm.sampler.problems import CASES
 from tests.polyabm.sampler.test_runs import same_draws
 
 CASE, OPTIONS = CASES["twins"], {"draws": 30, "warmup": 30, "thin": 2, "keep_trajectories": True}
+OPTIONS["moves"] = "auto"  # as the fixtures were saved
 ROOT = Path(__file__).resolve().parents[3]
 FIXTURES = ROOT / "tests" / "fixtures"
 FIRST, SECOND = "sampler_checkpoint_v1.npz", "sampler_checkpoint_v2.npz"

@@ -7,10 +7,10 @@ import pytest
 
 from abm_models import CatMouse, Observation, Observations, log_probability
 from tests.polyabm.sampler.enumeration import Exact, assert_matches, discrepancies
-from tests.polyabm.sampler.problems import CASES, LEFT_CAT, Case, Ring, truth
+from tests.polyabm.sampler.problems import CASES, LEFT_CAT, LOCAL, Case, Ring, truth
 
 # Short runs with a set thinning; test_runs.py covers the automatic warm-up.
-SETTINGS = {"auto": {"thin": 4, "draws": 1000}, "flips": {"thin": 150, "draws": 1000}}
+SETTINGS = {LOCAL: {"thin": 4, "draws": 1000}, "flips": {"thin": 150, "draws": 1000}}
 # Only flips cross the barriers in these, so they need at least the thinning that warm-up would choose.
 BARRED = [CASES["two sensors, Fermionic"], CASES["cat and mouse"]]
 

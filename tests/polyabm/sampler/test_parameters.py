@@ -14,7 +14,7 @@ from abm_models.runtime.proposals import reflect
 from abm_models.support.parameters import with_parameters
 from polyabm.sampler import parameters
 from tests.polyabm.sampler.enumeration import Exact, discrepancies
-from tests.polyabm.sampler.problems import Case, Contagion, Ring
+from tests.polyabm.sampler.problems import LOCAL, Case, Contagion, Ring
 
 
 @dataclass(frozen=True)
@@ -115,11 +115,11 @@ def errors(posterior, first, name, moments):
     return np.abs(found["mean"] - moments) / found["mcse_mean"]
 
 
-@pytest.mark.parametrize(("problem", "moves"), [*((p, "auto") for p in PROBLEMS), ("rule", "flips")])
+@pytest.mark.parametrize(("problem", "moves"), [*((p, LOCAL) for p in PROBLEMS), ("rule", "flips")])
 def test_the_joint_posterior_matches_quadrature(problem, moves):
     case, name, prior, knots = PROBLEMS[problem]
     first, joint, moments = quadrature(case, name, prior, knots)
-    thin = {"auto": 4, "flips": 200}[moves]
+    thin = {LOCAL: 4, "flips": 200}[moves]
     posterior = case.sample(
         priors={name: prior}, moves=moves, draws=350, warmup=30, thin=thin, keep_trajectories=True
     )

@@ -13,7 +13,7 @@ from polyabm.sampler.parameters import ParameterUpdate
 from tests.polyabm.sampler.access import exact_counts, sampler_for
 from tests.polyabm.sampler.enumeration import assert_matches
 from tests.polyabm.sampler.harness import check_mixture, check_move
-from tests.polyabm.sampler.problems import CASES, Case, Contagion, Ring, each_case
+from tests.polyabm.sampler.problems import CASES, LOCAL, Case, Contagion, Ring, each_case
 
 HARD = (
     "predator-prey",
@@ -36,8 +36,8 @@ def test_each_move_alone(move, case):
 
 
 @pytest.mark.parametrize("case", [CASES["paper's example"], CASES["fractions"], TWO_MODES])
-def test_the_default_mixture_reaches_the_whole_posterior(case):
-    assert not check_mixture(case, [], n_draws=8000 if case is TWO_MODES else 4000)
+def test_lineages_with_flips_reach_the_whole_posterior(case):
+    assert not check_mixture(case, LOCAL, n_draws=8000 if case is TWO_MODES else 4000)
 
 
 class LastStep(Move):
@@ -92,7 +92,7 @@ SHORT = Case(Ring(density=0.8), [Observation(1, 1, site=0, detection=0.6)], 1)
 
 def test_a_new_move_joins_the_mixture_and_the_summary(registered):
     assert not check_move(SHORT, ["last step"], units=1, n_chains=500)
-    posterior = SHORT.sample(draws=400, warmup=20, thin=4, keep_trajectories=True)
+    posterior = SHORT.sample(moves="auto", draws=400, warmup=20, thin=4, keep_trajectories=True)
     assert_matches(SHORT.exact, posterior)
     shares = posterior.moves
     assert list(shares.index) == ["lineages", "flips", "last step"] and "last step" in repr(posterior)
@@ -171,7 +171,7 @@ def test_a_move_that_draws_exactly_runs_alone_and_without_tables(monkeypatch):
     monkeypatch.setattr(ParameterUpdate, "__call__", None)
     seen = [*SHORT.observations, Observation(0, 0, weights=0, noise="poisson", detection="idle")]
     posterior = Case(SHORT.model, seen, 1).sample(
-        priors={"idle": stats.uniform()}, draws=300, warmup=10, thin=1, keep_trajectories=True
+        priors={"idle": stats.uniform()}, moves="auto", draws=300, warmup=10, thin=1, keep_trajectories=True
     )
     assert_matches(SHORT.exact, posterior)
     assert list(posterior.moves.index) == ["oracle"] and posterior.parameters["idle"].std() > 0.1

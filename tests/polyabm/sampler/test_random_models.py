@@ -10,7 +10,7 @@ from abm_models import Observation, Observations
 from polyabm import ImpossibleObservations
 from tests.polyabm.sampler.access import MOVES
 from tests.polyabm.sampler.enumeration import discrepancies
-from tests.polyabm.sampler.problems import Case, log_joint
+from tests.polyabm.sampler.problems import LOCAL, Case, log_joint
 from tests.polyabm.sampler.test_moves import after_flips, after_sweeps
 
 
@@ -89,7 +89,7 @@ def random_case(seed):
 
 def check(seed, n_chains=500):
     case = random_case(seed)
-    options = {"moves": ["auto", "flips"][seed % 3 == 0], "draws": 8, "warmup": 10, "thin": 3}
+    options = {"moves": [LOCAL, "flips"][seed % 3 == 0], "draws": 8, "warmup": 10, "thin": 3}
     if case.exact.evidence == 0:
         with pytest.raises(ImpossibleObservations):
             case.sample(**options)

@@ -11,7 +11,15 @@ import polyabm
 from abm_models import InputError, ModelError, Observation
 from abm_models.runtime.convergence import measure
 
-QUICK = {"chains": 2, "draws": 500, "warmup": 60, "thin": 1, "seed": 1, "jobs": 1}
+QUICK = {
+    "chains": 2,
+    "draws": 500,
+    "warmup": 60,
+    "thin": 1,
+    "seed": 1,
+    "jobs": 1,
+    "moves": ["lineages", "flips"],
+}
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from abm_models import CatMouse, InputError, LimitError, Observation, PredatorPr
 from abm_models.runtime.convergence import measure
 from polyabm import Converged
 from tests.polyabm.sampler.enumeration import Exact, assert_matches
-from tests.polyabm.sampler.problems import CASES, Case, Contagion, Ring, truth
+from tests.polyabm.sampler.problems import CASES, LOCAL, Case, Contagion, Ring, truth
 
 QUICK = {"draws": 40, "warmup": 20, "thin": 3}
 
@@ -52,7 +52,7 @@ def test_chains_that_differ_only_at_earlier_times_are_not_called_converged(monke
     assert "path_probe" in repr(posterior.verdict)
 
 
-@pytest.mark.parametrize("moves", ["auto", "flips", "lineages"])
+@pytest.mark.parametrize("moves", [LOCAL, "flips", "lineages"])
 def test_what_the_observations_fix_is_reported_as_fixed(moves):
     observations = [Observation(1, 3), Observation(1, 1, site=[0, 1]), Observation(2, 1, site=0)]
     statistics = {

@@ -14,6 +14,7 @@ from tests.polyabm.sampler.access import sampler_for, sampler_of
 from tests.polyabm.sampler.enumeration import Exact
 from tests.polyabm.sampler.problems import (
     CASES,
+    LOCAL,
     Case,
     Cliff,
     Contagion,
@@ -123,7 +124,7 @@ IMPOSSIBLE = {
 }
 
 
-@pytest.mark.parametrize("moves", ["auto", "flips"])
+@pytest.mark.parametrize("moves", ["auto", LOCAL, "flips"])
 @pytest.mark.parametrize("name", IMPOSSIBLE)
 def test_impossible_observations_get_a_least_set_that_conflicts(name, moves):
     case = IMPOSSIBLE[name]
