@@ -186,6 +186,10 @@ def first_seen_entries(context: Context, first_seen: Mapping[str, str], surveys:
         step_of, noise = cases.step_of(heading, within=False), cases.noise(heading)
         times = _survey_steps(surveys, step_of)
         firsts = cases.read(heading, partial(_first_step, step_of, times))
+        if firsts and all(first is None for first in firsts):
+            warnings.warn(
+                f"{table.name}: {heading.column.title} is empty, so no agent was ever positive", stacklevel=3
+            )
         for time, (row, place, first) in itertools.product(
             times, zip(cases.rows, cases.places, firsts, strict=True)
         ):

@@ -36,7 +36,7 @@ def _matches(table: Table, column: Column, values: Any, rows: list[int]) -> list
     except BadCell as reason:
         raise table.error(f"the option where has {values!r}, {reason}") from None
     found = table.read(column, partial(_is_wanted, table.numbers, wanted), rows, optional=True)
-    if not any(found):
+    if rows and not any(found):
         seen = listing(list(dict.fromkeys(show(column.cells[row]) for row in rows)), 8)
         raise table.error(f"no row has {values!r} for {column.title}, only {seen}; mend the option where")
     return [row for row, kept in zip(rows, found, strict=True) if kept]

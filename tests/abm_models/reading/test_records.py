@@ -179,6 +179,11 @@ def test_first_seen_positive(never):
     assert meaning(found) == meaning(Observations(HERD, expected))
 
 
+def test_an_empty_column_of_first_positives_is_remarked_on():
+    with pytest.warns(UserWarning, match="no agent was ever positive"):
+        assert counts(read("agent,first\n0,\n", **FIRST)) == [0, 0, 0]
+
+
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
