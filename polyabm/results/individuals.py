@@ -14,8 +14,8 @@ def _dimensions(tree: xr.DataTree, purpose: str) -> tuple[list[str], str]:
     """The dimensions that name an individual, and that of its status."""
     if "individuals" not in tree.children:
         raise InputError(
-            f"{purpose} needs agents that can be told apart, and this posterior has none; give the model a "
-            "status, and a coordinate that no action changes and that starts with one agent for each label"
+            f"{purpose} needs agents that can be told apart, and this posterior records none; sample a model "
+            "with a status, and a coordinate that no action changes and that has one agent for each label"
         )
     *names, status = map(str, tree["individuals"]["present"].dims)
     return names, status

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from abm_models import Model, Observation, Observations
+from abm_models import InputError, Model, Observation, Observations
 from abm_models.language.structure import state_space, structure_of
 from abm_models.runtime.kernel import Converged, Plan
 from abm_models.runtime.runner import Runner
@@ -33,7 +33,7 @@ def _check_size(model: Model, steps: int, threads: int, n_draws: int, tabled: bo
 def sample(
     model: Model,
     observations: Iterable[Observation] | None,
-    steps: int,
+    steps: int | None = None,
     *,
     chains: int = 4,
     draws: int = 1000,
@@ -60,6 +60,8 @@ def sample(
 
     Parameters
     ----------
+    steps
+        By default, the last time that the observations need.
     chains, draws
         The number of chains, and of kept draws in each. With `until`, `draws` is the least number.
     seed
@@ -106,6 +108,11 @@ def sample(
     Interrupted
         On Ctrl-C; it carries the draws so far.
     """
+    if steps is None:
+        observations = Observations.of(model, observations)
+        if not len(observations):
+            raise InputError("with no observations to say how long the trajectory is, give steps")
+        steps = max(item.time + bool(item.actions) for item in observations)
     steps, names, seeds = whole_number("steps", steps), named_moves(moves), seed_sequence(seed)
     start_seconds, cap_scale = (
         positive_number("start_seconds", start_seconds),

@@ -19,8 +19,9 @@ _MOST_LABELS = 40
 
 def _rows(axis: Any, values: np.ndarray, times: np.ndarray, title: str, top: float) -> None:
     extent = (times[0] - 0.5, times[-1] + 0.5, len(values) - 0.5, -0.5)
-    image = axis.imshow(values, "Reds", vmin=0, vmax=top, aspect="auto", extent=extent, interpolation="auto")
-    axis.figure.colorbar(image, ax=axis, location="bottom", label=title, aspect=30)
+    image = axis.imshow(values, "Reds", vmin=0, vmax=top, aspect="auto", extent=extent)
+    clipped = "max" if values.max() > top + 1e-9 else "neither"
+    axis.figure.colorbar(image, ax=axis, location="bottom", label=title, shrink=0.85, extend=clipped)
     axis.locator_params(axis="x", integer=True)
     axis.set_xlabel("time", fontsize=9)
 
