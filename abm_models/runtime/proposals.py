@@ -19,10 +19,10 @@ import numpy as np
 
 Density = Callable[[np.ndarray], float]
 WALK, LOCAL, LEAP = range(3)
-_DEGREES = 4  # of the Student t
+DEGREES = 4  # of the Student t
 _MOST_PATCHES = 12
 _SPACING = 2.0  # of a reflection's lattice, in steps of a tuned random walk
-_LONGEST_CLIMB = 6
+LONGEST_CLIMB = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Patches:
     def log_densities(self, free: np.ndarray) -> np.ndarray:
         inverses, log_volumes = self._whitening
         z = inverses @ (free - self.centres)[:, :, None]
-        return -(_DEGREES + len(free)) / 2 * np.log1p((z * z).sum(axis=(1, 2)) / _DEGREES) - log_volumes
+        return -(DEGREES + len(free)) / 2 * np.log1p((z * z).sum(axis=(1, 2)) / DEGREES) - log_volumes
 
 
 NO_PATCHES = Patches(np.zeros(0), np.zeros(0), 0.0)
@@ -69,7 +69,7 @@ class Walk:
             return free, 0.0, kind
         here = patches.log_densities(self.free)
         if kind == LEAP:
-            patch, length = rng.integers(n_patches), math.sqrt(_DEGREES / rng.chisquare(_DEGREES))
+            patch, length = rng.integers(n_patches), math.sqrt(DEGREES / rng.chisquare(DEGREES))
             free = patches.centres[patch] + length * patches.factors[patch] @ z
         else:  # the patch is chosen in proportion to its density, and the step back must choose it too
             patch = np.argmax(here + rng.gumbel(size=n_patches))
@@ -137,7 +137,7 @@ def _along(log_density: Density, origin: np.ndarray, axis: np.ndarray, distance:
 
 
 def _summit(height: Callable[[int], float], place: int) -> int | None:
-    for _ in range(_LONGEST_CLIMB):
+    for _ in range(LONGEST_CLIMB):
         best = max((place, place - 1, place + 1), key=height)
         if best == place:
             return place

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from abm_models import Model, Observation, Observations
+from abm_models import InputError, Model, Observation, Observations
 from abm_models.language.structure import structure_of
 from abm_models.runtime.kernel import Plan, Run
 from abm_models.runtime.runner import Runner
@@ -95,6 +95,11 @@ class Stream:
     def _by_particles(self, state: State, job: Job) -> tuple[Particles, Run, list[str], dict[str, float]]:
         """Finding the pilot's start also proves any conflict once, for every particle."""
         settings, window, pilot = self.settings, job.window, job.runner.warm_up(job.sampler)
+        if stand_in := job.sampler.target.problem.stand_in:
+            raise InputError(
+                f"scheme={settings.scheme!r} needs a table of the rule, but {stand_in.reason}; "
+                f"use scheme={POISSON!r}"
+            )
         particles = state.particles or Particles.start(
             self.model, settings.chains, settings.particles, job.rng()
         )

@@ -190,7 +190,7 @@ class Assimilation:
         given = Observations.of(stream.model, observations)
         last, length = self._check_order(given, until), stream.settings.window
         if not before.n_windows:
-            Unknowns(stream.model, given, stream.priors)  # refuses a prior that nothing names
+            Unknowns(stream.model, given, stream.priors, 1)  # refuses a prior that nothing names
         ends = range((max(before.time, 0) // length + 1) * length, last, length)
         sums, by_time = checksums(given), dict[int, list[Observation]]()
         for index, item in enumerate(map(copy.copy, given)):

@@ -136,7 +136,7 @@ class Sampler(Kernel[Posterior]):
     def retune(
         self, run: Run, rng: np.random.Generator, spread: Spread, cut: bool
     ) -> tuple[Tuning, list[State]]:
-        tuning = warmup.after_stage(self.moves, run, self.plan, self.quantities.kind_of)
+        tuning = warmup.after_stage(self.moves, run, self.plan, self.quantities.kind_of, self.update)
         return tuning, [
             replace(state, adapted={}, refusals=after_warm_up(state.refusals)) for state in run.states
         ]

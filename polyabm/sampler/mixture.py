@@ -10,7 +10,7 @@ import numpy as np
 from abm_models.runtime.proposals import Walk
 from abm_models.support.parallel import check_stop
 from polyabm.sampler.moves.protocol import Mover, Position, Settings
-from polyabm.sampler.parameters import ParameterUpdate
+from polyabm.sampler.parameters import ParameterUpdate, Updater
 from polyabm.sampler.refusals import NEAR, Refusals, count
 from polyabm.sampler.target import Target
 
@@ -71,7 +71,9 @@ class Mixture:
             name: _Member(makers[name](**state.adapted.get(name, {})), units)
             for name, units in tuning.units.items()
         }
+        self._updater = Updater(update, tuning.settings.get(PARAMETERS, {})) if update.needed else None
         self._last: _Member | None = None
+        self._n_updates = 0
         self._occupancy, self._update_seconds = self.position.counts[: target.layout.n_cells], 0.0
 
     def _move(self, member: _Member, rng: np.random.Generator) -> None:
@@ -89,9 +91,12 @@ class Mixture:
         member.changes += int(np.count_nonzero(before != self._occupancy))
         member.seconds += time.thread_time() - began
 
-    def _move_parameters(self, rng: np.random.Generator) -> None:
+    def _move_parameters(self, updater: Updater, rng: np.random.Generator) -> None:
         began = time.thread_time()
-        self._update(self._state, self.position, rng, self._warming)
+        updater(
+            self._state, self.position, rng, self._warming, self._last.mover.panels() if self._last else None
+        )
+        self._n_updates += 1
         self._update_seconds += time.thread_time() - began
 
     def _count_barred(self) -> None:
@@ -114,16 +119,18 @@ class Mixture:
             check_stop()
             for member in members[:1] if (draw + 1) % tuning.period else members:
                 self._move(member, rng)
-            if self._update.needed:
-                self._move_parameters(rng)
+            if self._updater:
+                self._move_parameters(self._updater, rng)
         for member in members * self._warming:
             member.mover.watch()
-        if self._update.tabled and not self._warming and len(self.position.weights.barred):
+        if self._update.watches_table and not self._warming and len(self.position.weights.barred):
             self._count_barred()
 
     def close(self) -> dict[str, Any]:
         """Bring the state up to date, and return each move's totals, under its name."""
         self._state.rows, totals = self.position.rows, {f"{PARAMETERS}/seconds": self._update_seconds}
+        if self._updater:
+            totals |= {f"{PARAMETERS}/work": self._updater.work, f"{PARAMETERS}/units": self._n_updates}
         if len(self._state.free):
             self._update.check_structure(self._state.free)
         for name, member in self._members.items():

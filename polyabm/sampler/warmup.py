@@ -1,7 +1,8 @@
 """Warm-up: after each stage, the moves retune, and their shares and the thinning are set afresh.
 
 Thinning grows until the slowest quantities forget themselves within a few draws, or until a draw is as costly
-as is allowed. Costs are in the moves' units of work.
+as is allowed. It grows further if that pays, where recording a draw costs more than a step. Costs are in the
+moves' units of work.
 """
 
 import math
@@ -14,11 +15,14 @@ from scipy.ndimage import gaussian_filter1d
 from abm_models.runtime.archive import Arrays, under
 from abm_models.runtime.convergence import measure
 from abm_models.runtime.kernel import Plan, Run
-from polyabm.sampler.mixture import State, Tuning
+from polyabm.sampler.mixture import PARAMETERS, State, Tuning
 from polyabm.sampler.moves.protocol import Move, Stage
+from polyabm.sampler.parameters import ParameterUpdate
 
 _LEAST_WORK, _MOST_WORK = 15_000, 4_500_000  # for one draw
 _CYCLE_WORK = 1_500_000  # of the leading move, between turns of the others
+_TURN_WORK = 6000  # in Python, to take new parameters in and to record a draw
+_RAREST = 0.01  # the least chance that a move has its turn
 _MOST_SHARE = 0.85  # of the work, for those others together
 _PERIODS = (1, 2, 5, 10)
 _WANTED_ESS = 0.28  # for each draw, of the slowest quantities
@@ -87,7 +91,15 @@ def _shares(moves: Sequence[Move], totals: Mapping[str, Arrays]) -> dict[str, fl
     return {name: float(share / max(sum(shares.values()) / _MOST_SHARE, 1)) for name, share in shares.items()}
 
 
-def _next_thin(tuning: Tuning, stage: int, ess: float, unit_work: float, focusing: bool) -> Tuning:
+def _most_efficient(thin: int, ess: float, unit_work: float, draw_work: float) -> int:
+    """The thinning with the most effective draws for its work, if the chains forget at a steady rate."""
+    rate, options = np.arctanh(np.clip(ess, 1e-3, 0.95)) / thin, np.arange(1, 3 * thin + 1)
+    return int(options[np.argmax(np.tanh(rate * options) / (options * unit_work + draw_work))])
+
+
+def _next_thin(
+    tuning: Tuning, stage: int, ess: float, unit_work: float, draw_work: float, focusing: bool
+) -> Tuning:
     if tuning.settled and ess >= _DOUBTED_ESS:
         return tuning
     least, most = math.ceil(_LEAST_WORK / unit_work), max(1, round(_MOST_WORK / unit_work))
@@ -96,6 +108,7 @@ def _next_thin(tuning: Tuning, stage: int, ess: float, unit_work: float, focusin
     wanted = tuning.thin if ess >= _WANTED_ESS else math.ceil(tuning.thin * min(_WANTED_ESS / ess, 3))
     if ess >= _WANTED_ESS and tuning.thin > 5 and tuning.thin * unit_work > _MOST_WORK / 10:
         wanted += wanted // 2  # in a hard problem, the very slowest quantity lags far behind the others
+    wanted = max(wanted, _most_efficient(tuning.thin, ess, unit_work, draw_work))
     at_limit = tuning.stages_at_limit + (tuning.thin >= 0.7 * most)
     settled = (
         tuning.settled
@@ -112,20 +125,25 @@ def _scheduled(
     """Divide a draw into cycles, or gather draws into a period, and fit the other moves in between."""
     target, work = leader.target, unit_work[leader.name] / (1 - sum(shares.values()))
     handover = target.layout.size / 2  # the work of passing the state to another move and back
-    longest = max(_CYCLE_WORK, 5 * handover)
-    if len(target.unknowns):  # then most of the point of thinning is to update them more often
-        longest = 3 * _LEAST_WORK + 3 * work * leader.sweep_units
-    cycles = min(tuning.thin, math.ceil(tuning.thin * work / longest))
+    longest, updating = max(_CYCLE_WORK, 5 * handover), PARAMETERS in unit_work
+    if updating:  # then most of the point of thinning is to update them more often
+        longest = max(unit_work[PARAMETERS] + _TURN_WORK, work * leader.sweep_units)
+    cycles = 1 if leader.draws_exactly else min(tuning.thin, math.ceil(tuning.thin * work / longest))
     lead, period = math.ceil(tuning.thin / cycles), 1
-    if cycles == 1:
-        period = next((p for p in _PERIODS if p * lead * work > 20 * handover), _PERIODS[-1])
-    others = {
-        name: max(period * lead * work * share / unit_work[name], 0.1) for name, share in shares.items()
-    }
-    return replace(tuning, cycles=cycles, period=period, units={leader.name: float(lead), **others})
+    if cycles == 1 or updating:
+        period = next((p for p in _PERIODS if p * tuning.thin * work > 20 * handover), _PERIODS[-1])
+    units = {leader.name: float(lead)}
+    for name, share in shares.items():
+        allowed = period * lead * work * share
+        units[name] = max(allowed / unit_work[name], 0.1)
+        if (updating or not leader.tabled) and allowed < unit_work[name] + handover:
+            units[name] = max(allowed / (unit_work[name] + handover), _RAREST)  # each turn is one unit
+    return replace(tuning, cycles=cycles, period=period, units=units)
 
 
-def after_stage(moves: Sequence[Move], run: Run, plan: Plan, kind_of: np.ndarray) -> Tuning:
+def after_stage(
+    moves: Sequence[Move], run: Run, plan: Plan, kind_of: np.ndarray, update: ParameterUpdate | None = None
+) -> Tuning:
     """Learn from one stage of every chain. `kind_of` gives each state's population."""
     tuning, leader, unknowns = run.tuning, moves[0], moves[0].target.unknowns
     summed = {name: run.totals(name).sum(axis=0) for name in run.chains[0].trace.totals}
@@ -146,6 +164,9 @@ def after_stage(moves: Sequence[Move], run: Run, plan: Plan, kind_of: np.ndarray
             key: float(np.mean([a[key] for a in adapted])) for key in adapted[0]
         }
         settings[move.name], unit_work[move.name] = move.retune(own, totals[move.name], stage)
+    if update and update.needed:
+        settings[PARAMETERS] = update.learn(free, run.states)
+        unit_work[PARAMETERS] = float(summed[f"{PARAMETERS}/work"] / summed[f"{PARAMETERS}/units"])
     tuning = replace(tuning, settings=settings, finished=tuning.settled)
     if len(unknowns):
         tuning = replace(tuning, free=np.median(free[:, run.n_draws // 2 :], axis=(0, 1)))
@@ -153,5 +174,9 @@ def after_stage(moves: Sequence[Move], run: Run, plan: Plan, kind_of: np.ndarray
         return _scheduled(replace(tuning, settled=True), leader, unit_work, shares)
     if focusing := costly and leader.refocuses:  # a draw keeps its cost
         tuning = replace(tuning, thin=max(1, round(tuning.thin * work / unit_work[leader.name])))
-    tuning = _next_thin(tuning, run.stage, ess, unit_work[leader.name] / (1 - sum(shares.values())), focusing)
+    lead_work, draw_work = (
+        unit_work[leader.name] / (1 - sum(shares.values())),
+        _TURN_WORK + leader.target.layout.n_cells / 10,
+    )
+    tuning = _next_thin(tuning, run.stage, ess, lead_work, draw_work, focusing)
     return _scheduled(tuning, leader, unit_work, shares)

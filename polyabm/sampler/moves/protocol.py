@@ -20,6 +20,7 @@ from abm_models.runtime.archive import Arrays
 from polyabm.sampler.refusals import Refusals, count_error
 from polyabm.sampler.target import Target, Weights
 from polyabm.sampler.target.problem import Setting
+from polyabm.sampler.target.situations import Panels
 
 Settings = dict[str, Any]  # a move's own tuning: arrays and plain values, which checkpoints hold
 
@@ -45,13 +46,18 @@ class Position:
     def free(self, free: np.ndarray) -> None:
         if free is not self._free and len(free):
             self._free = free
-            for name in ("setting", "weights"):
+            for name in ("values", "setting", "weights"):
                 vars(self).pop(name, None)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The parameters, on their own scales."""
+        return self.target.unknowns.values(self.free)
 
     @cached_property
     def setting(self) -> Setting:
         """The model, and the observations' parameters."""
-        return self.target.setting(self.free)
+        return self.target.unknowns.setting(self.values)
 
     @cached_property
     def weights(self) -> Weights:
@@ -107,6 +113,10 @@ class Mover(ABC):
     def step(self, position: Position, rng: np.random.Generator, n_units: int) -> None:
         """Move, in place, by some of this move's own units."""
 
+    def panels(self) -> Panels | None:
+        """What the agents did, as of its last step, if that is at hand. It speeds up the parameters."""
+        return None
+
     def watch(self) -> None:  # noqa: B027
         """Called after each draw of warm-up."""
 
@@ -130,7 +140,7 @@ class Move(ABC):
     # Whether a step draws the trajectory afresh. It is then the only move, and moves `position.free` itself.
     draws_exactly: ClassVar[bool] = False
     refocuses: ClassVar[bool] = False  # whether more stages of a costly warm-up make it faster
-    sweep_units: ClassVar[int] = 1  # alone, the units in which it changes as much as a visit to every agent
+    sweep_units: int = 1  # alone, the units in which it changes as much as a visit to every agent
 
     def __init__(self, target: Target, alone: bool) -> None:
         self.target, self.alone = target, alone

@@ -6,11 +6,12 @@ from typing import NoReturn
 
 import numpy as np
 
-from abm_models.support.errors import InputError, listing
+from abm_models.support.errors import InputError, ModelError, listing
 from abm_models.support.interrupts import check_stop
-from polyabm.sampler.moves.flips import Flips
+from polyabm.sampler.moves.flips import CorrectedFlipMover, Flips
 from polyabm.sampler.moves.lineages.move import Lineages
-from polyabm.sampler.moves.protocol import Move
+from polyabm.sampler.moves.protocol import Conditions, Move, Position
+from polyabm.sampler.refusals import NEAR
 from polyabm.sampler.start.annealing import anneal
 from polyabm.sampler.start.errors import ImpossibleObservations, StartTimeout
 from polyabm.sampler.start.insertion import construct
@@ -94,6 +95,23 @@ def explain_conflict(problem: Problem, seconds: float) -> NoReturn:
     raise _timeout(seconds)
 
 
+def _allowed_by_the_rule(
+    flips: Flips, counts: np.ndarray, rng: np.random.Generator, deadline: float
+) -> np.ndarray | None:
+    """Mend counts that were found on a table that only stands in for the rule."""
+    target = flips.target
+    position = Position(target, target.first_free, target.layout.rows(counts))
+    conditions = Conditions(target.first_free, rate=0.3)
+    mover = CorrectedFlipMover(flips, conditions, target.problem.weights.rule, **flips.first_settings(counts))
+    if mover.mend(position, rng, deadline):
+        return position.counts
+    if NEAR in position.refusals:
+        raise ModelError(
+            f"no trajectory that fits the observations was found, and {position.refusals[NEAR]['first']}"
+        )
+    return None
+
+
 def find_start(
     lineages: Lineages,
     flips: Flips,
@@ -117,9 +135,9 @@ def find_start(
         compiled, space = flips.laid_out
         point, violation = anneal(space, compiled.point(counts), rng, deadline)
         counts = point[: problem.layout.size].copy()
-    if not violation:
-        return counts
-    repaired = _solve(problem, counts, True, int(rng.integers(2**31)), deadline)
+    repaired = _solve(problem, counts, True, int(rng.integers(2**31)), deadline) if violation else counts
+    if repaired is not None and problem.stand_in:
+        repaired = _allowed_by_the_rule(flips, repaired, rng, deadline)
     if repaired is None:
         raise _timeout(seconds)
     return repaired

@@ -7,7 +7,7 @@ import numpy as np
 
 from abm_models import Model, ModelError
 from abm_models.language.simulation import advance
-from abm_models.language.structure import Structure
+from abm_models.language.structure import Structure, structure_at
 from abm_models.language.tables import RuleTable
 from polyabm.sampler.target.sources import sources_by_time
 
@@ -23,6 +23,7 @@ class Pilot:
     largest_population: int
     states: np.ndarray  # (n,), one for each occupied cell
     sensed: np.ndarray  # (n, K)
+    times: np.ndarray
 
     def typical_rule(self, table: RuleTable) -> tuple[np.ndarray, np.ndarray]:
         """For each state and action: the mean probability, and the mean log-probability when it is taken.
@@ -50,24 +51,33 @@ def run_pilot(models: Sequence[Model], structure: Structure, steps: int) -> Pilo
     runs = int(np.clip(100_000 // (size * len(models)), 2, 64))
     largest = np.zeros(3, dtype=np.int64)
     states, sensed = [np.zeros(0, dtype=int)], [np.zeros((0, len(structure.sensors)), dtype=int)]
+    times = states.copy()
     faults: list[ModelError] = []
     for model in models:
         sources = sources_by_time(model, structure.space, steps)
         occupancy = sources[0].draw(runs, rng)
         for t in range(steps + 1):
-            readings = np.minimum(structure.forms @ occupancy.T, structure.caps[:, None])
+            now = structure_at(model, structure, min(t, max(steps - 1, 0)))
+            readings = (
+                0 * largest
+                if structure.untabulable
+                else np.minimum(now.forms @ occupancy.T, now.caps[:, None])
+            )
             largest = np.maximum(largest, [occupancy.max(), readings.max(initial=0), occupancy.sum(1).max()])
             if t == steps or largest[0] > _EXPLODED:
                 break
             batch, occupied = np.nonzero(occupancy)
             states.append(occupied)
-            sensed.append(structure.sense(occupancy, batch, occupied))
+            times.append(np.full(len(occupied), t))
+            sensed.append(now.sense(occupancy, batch, occupied))
             try:
-                occupancy = advance(model, structure, occupancy, sources.get(t + 1), rng)[0]
+                occupancy = advance(model, structure, occupancy, sources.get(t + 1), rng, t)[0]
             except ModelError as error:
                 faults.append(error)
                 break
     if len(faults) == len(models):
         raise faults[0]
     cell, reading, population = largest.tolist()
-    return Pilot(cell, reading, population, np.concatenate(states), np.concatenate(sensed))
+    return Pilot(
+        cell, reading, population, np.concatenate(states), np.concatenate(sensed), np.concatenate(times)
+    )

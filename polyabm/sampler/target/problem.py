@@ -4,7 +4,7 @@ Where the model and the observations put no bound on a count, the sampler sets a
 times anything that pilot runs or the observations suggest. `Problem.at_cap` tells if one is reached.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,11 +15,13 @@ from scipy import sparse
 from abm_models import Model, Observations
 from abm_models.language.structure import Structure, action_probabilities, structure_of
 from abm_models.language.tables import RuleTable, tabulate
+from abm_models.support.errors import LimitError
 from abm_models.support.limits import check_limit
 from polyabm.sampler.target import bounds
 from polyabm.sampler.target.layout import Layout
 from polyabm.sampler.target.pilot import Pilot, run_pilot
 from polyabm.sampler.target.sources import Sources, gather_sources, sources_by_time
+from polyabm.sampler.target.stand_in import StandIn
 from polyabm.sampler.target.tallies import Tallies, gather_tallies, implied_counts, supports
 
 # A model, with values for the parameters that the observations name.
@@ -62,6 +64,7 @@ class Problem:
     capped: np.ndarray  # (cells,): whether the upper bound on the occupancy is the sampler's own
     weights: Weights
     pilot: Pilot
+    stand_in: StandIn | None = None  # if the table is not the rule's own
 
     @property
     def structure(self) -> Structure:
@@ -97,6 +100,19 @@ class Problem:
             or (len(tally_caps) and np.any(tallies @ counts[: self.layout.size] >= tally_caps))
             or (len(tops) and np.any(forms @ self.layout.split(counts)[0][:-1].T >= tops[:, None]))
         )
+
+    def beyond_caps(self, counts: np.ndarray) -> bool:
+        """Whether a move that knows no caps has left these tables behind."""
+        _, tallies, *_ = self._caps
+        return bool(
+            (self.capped.any() and np.any(counts > self.upper))
+            or (tallies.shape[0] and np.any(tallies @ counts > self.tallies.upper[self.tallies.capped]))
+        )
+
+    @cached_property
+    def attainable(self) -> np.ndarray:
+        """The readings at which each row of the table is judged again, if the rule is invalid at its own."""
+        return self.structure.attainable(self.table.row_state, self.table.row_sensed)
 
     def barred_near(self, counts: np.ndarray, weights: Weights) -> int | None:
         """A barred row that an agent would reach if it sensed one more or one fewer, if there is one."""
@@ -176,8 +192,12 @@ def build_problem(
     steps: int,
     fermionic: bool = False,
     cap_scale: float = 1.0,
+    substitute: Callable[[str, Pilot], StandIn] | None = None,
 ) -> Problem:
-    """Lay out the posterior at the first of the `settings`, in arrays that also suit the others."""
+    """Lay out the posterior at the first of the `settings`, in arrays that also suit the others.
+
+    Where no table can hold the rule, `substitute` is given the reason, and makes one to stand in for it.
+    """
     model, parameters = settings[0]
     structure = structure_of(model)
     layout = Layout(steps, structure.space.size, len(structure.actions))
@@ -195,7 +215,18 @@ def build_problem(
     crowd = max(pilot.largest_cell, litter, float(np.max(implied / n_counted, initial=0)))
     heaviest_form = float(structure.forms.sum(axis=1).max(initial=0))
     reading = max(pilot.largest_reading, min(implied.max(initial=0), crowd * heaviest_form))
-    table, allowed, open_ended = _tabulate(settings, sources, float(_cap(cap_scale, reading)))
+    stand_in, reason = None, structure.untabulable
+    if not (reason and substitute):
+        try:
+            table, allowed, open_ended = _tabulate(settings, sources, float(_cap(cap_scale, reading)))
+        except LimitError:
+            if not substitute:
+                raise
+            reason = "the sensors have too many readings to tabulate"
+    if reason and substitute:
+        stand_in = substitute(reason, pilot)
+        table, allowed, pilot = stand_in.table, stand_in.allowed, stand_in.pilot
+        open_ended = np.zeros(len(table.top), dtype=bool)
 
     starts, block_of = table.blocks()
     possible = np.logical_or.reduceat(allowed, starts)[block_of]
@@ -228,4 +259,5 @@ def build_problem(
         upper[: layout.n_cells] > cap,
         Weights(table.probabilities, sources.odds, tallies.table(parameters)),
         pilot,
+        stand_in,
     )

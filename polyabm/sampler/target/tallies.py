@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -33,6 +34,21 @@ class Tallies:
             n.log_likelihood(np.arange(k), parameters) for n, k in zip(self.noises, self.lengths, strict=True)
         )
         return np.concatenate([np.zeros(0), *parts])
+
+    @cached_property
+    def _named(self) -> list[tuple[Noise, slice]]:
+        ends = np.cumsum(self.lengths).tolist()
+        spans = (slice(end - length, end) for length, end in zip(self.lengths, ends, strict=True))
+        return [
+            (noise, span) for noise, span in zip(self.noises, spans, strict=True) if noise.parameter_names
+        ]
+
+    def table_from(self, table: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
+        """The same, from the tables at other parameters."""
+        table = table.copy() if self._named else table
+        for noise, span in self._named:
+            table[span] = noise.log_likelihood(np.arange(span.stop - span.start), parameters)
+        return table
 
 
 def supports(observations: Observations, settings: Sequence[Mapping[str, float]]) -> np.ndarray:

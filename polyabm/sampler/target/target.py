@@ -8,12 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from abm_models import Model, Observations
+from abm_models.language.compiled.rule import CompiledRule, compiled_rule
+from abm_models.language.compiled.sensing import Sensing, sensing_of
 from abm_models.language.structure import action_probabilities, structure_of
 from abm_models.observations.quotas import with_quotas
 from polyabm.sampler.target.layout import Layout
+from polyabm.sampler.target.pilot import Pilot
 from polyabm.sampler.target.problem import Problem, Setting, Weights, build_problem
+from polyabm.sampler.target.situations import Situations
 from polyabm.sampler.target.sources import Sources, gather_sources, sources_by_time
+from polyabm.sampler.target.stand_in import StandIn
 from polyabm.sampler.target.tallies import supports
+from polyabm.sampler.target.traced import Odds, Traced, trace
 from polyabm.sampler.target.unknowns import ChangesShape, Unknowns, changes_shape
 
 
@@ -36,12 +42,12 @@ class Target:
     ) -> None:
         self.model, self.recorded, self.steps = model, observations, steps
         self.fermionic, self.cap_scale, self.holds_start = fermionic, cap_scale, holds_start
-        self.unknowns = Unknowns(model, observations, priors)
+        self.unknowns = Unknowns(model, observations, priors, steps)
         # `possible` has the actions (S, A) that were seen at a few readings. It is a guide, and no proof.
-        probes, self.possible = self.unknowns.probes(steps)
-        self.settings = [self.unknowns.setting(values) for values in probes]
+        self.probes, self.possible = self.unknowns.probes(steps)
+        self.settings = [self.unknowns.setting(values) for values in self.probes]
         self.observations = with_quotas(observations, [model for model, _ in self.settings])
-        self.first_free = self.unknowns.free(probes[0])  # the parameters at which the search for a start runs
+        self.first_free = self.unknowns.free(self.probes[0])  # where the search for a start runs
         self.structure = structure_of(self.settings[0][0])
         self.layout = Layout(steps, self.structure.space.size, len(self.structure.actions))
         observations.check_times(steps)
@@ -49,7 +55,56 @@ class Target:
     @cached_property
     def problem(self) -> Problem:
         """The dense tables, with pilot runs and caps. They are built when a move first asks for them."""
-        return build_problem(self.settings, self.observations, self.steps, self.fermionic, self.cap_scale)
+        return build_problem(
+            self.settings, self.observations, self.steps, self.fermionic, self.cap_scale, self._stand_in
+        )
+
+    def _stand_in(self, reason: str, pilot: Pilot) -> StandIn:
+        return StandIn(reason, self.rule, self.sensing, [model for model, _ in self.settings], pilot)
+
+    @cached_property
+    def rule(self) -> CompiledRule:
+        """The rule for kernels. Its `values` are those of the unknowns, in order."""
+        return compiled_rule(self.settings[0][0], self.unknowns.names, self.steps)
+
+    @cached_property
+    def sensing(self) -> Sensing:
+        """The sensors for kernels."""
+        return sensing_of(self.settings[0][0], self.unknowns.names, self.steps)
+
+    @cached_property
+    def traced(self) -> Traced:
+        """Formulas for the sources, and for the arguments of the noise."""
+        return trace(self.settings, self.probes, self.structure.space, self.unknowns.names, self.steps)
+
+    @cached_property
+    def why_interpreted(self) -> str | None:
+        """Why kernels cannot follow the model's parameters without calling it, if they cannot."""
+        if self.rule.reason or not self.unknowns.of_model:
+            return self.rule.reason
+        untraced = {
+            "the rule": not self.rule.symbolic,
+            "the states, actions or sensors": not self.unknowns.keep_shape
+            or (self.sensing.varies and self.sensing.formulas is None),
+            "the start, the arrivals or the noise": not self.traced.whole,
+        }
+        if all(untraced.values()):
+            return "the model reads a parameter as a plain number when it is made, as in an `if`"
+        parts = " and ".join(part for part, failed in untraced.items() if failed)
+        return f"their part in {parts} cannot be traced" if parts else None
+
+    @cached_property
+    def is_compiled(self) -> bool:
+        """Whether the whole model is compiled, with its parameters."""
+        return self.why_interpreted is None
+
+    def situations(
+        self, classes: np.ndarray, reads: np.ndarray, blocks: np.ndarray | None = None
+    ) -> Situations:
+        """Room for one chain's statistics of the rule, with the sensors' first weights."""
+        found = Situations(self.rule, self.sensing, classes, reads, 0 * classes if blocks is None else blocks)
+        found.weigh(self.sensing.weights(self.settings[0][0]))
+        return found
 
     @cached_property
     def sources(self) -> Sources:
@@ -79,6 +134,9 @@ class Target:
             "counts of actions": any(item.actions for item in self.observations),
             "the Fermionic restriction": self.fermionic,
             "a held start": self.holds_start,
+            "time": self.structure.timed_rule,
+            "real weights": any(self.structure.real),
+            "sensors that change": self.structure.timed_sensors,
         }
         return {name for name, found in present.items() if found}
 
@@ -104,29 +162,68 @@ class Target:
         """
         model = self.setting(free)[0]
         with np.errstate(divide="ignore"):
-            return np.log(action_probabilities(model, self.structure, states, readings, lenient=True))
+            return np.log(action_probabilities(model, self.structure, states, readings, time, lenient=True))
 
     def setting(self, free: np.ndarray) -> Setting:
         """The model, and the observations' parameters, at a point on the unconstrained scale."""
         return self.unknowns.setting(self.unknowns.values(free))
 
+    def _checked(self, rule: np.ndarray) -> np.ndarray:
+        if rule.max(initial=0, where=~self.problem.allowed) > 1e-12:
+            what = "which actions are possible, in a way that trial values did not show"
+            raise changes_shape(self.unknowns.names, what)
+        return np.asarray(rule * self.problem.allowed)
+
     def weights_at(self, setting: Setting) -> Weights:
         """The tables' weights at a setting. A refusal raises `ValueError`."""
-        problem, names = self.problem, self.unknowns.names
-        rule = problem.table.revalued(setting[0]).probabilities
+        problem, first = self.problem, self.problem.weights
+        rule = first.rule if problem.stand_in else problem.table.revalued(setting[0]).probabilities
         by_time = sources_by_time(setting[0], self.structure.space, self.steps)
         sources = gather_sources(by_time, self.layout.n_states)
-        if np.any(rule[~problem.allowed] > 0):
-            raise changes_shape(names, "which actions are possible, in a way that trial values did not show")
         if not sources.same_support(problem.sources):
-            raise changes_shape(names, "which agents can start or arrive")
-        return Weights(rule, sources.odds, problem.tallies.table(setting[1]))
+            raise changes_shape(self.unknowns.names, "which agents can start or arrive")
+        return Weights(
+            self._checked(rule), sources.odds, problem.tallies.table_from(first.likelihood, setting[1])
+        )
+
+    @cached_property
+    def _odds(self) -> Odds:
+        return Odds(
+            self.traced, sources_by_time(self.settings[0][0], self.structure.space, self.steps), self.sources
+        )
+
+    def odds_and_named(self, values: np.ndarray) -> tuple[np.ndarray, Mapping[str, float]] | None:
+        """The `sources`' odds and the observations' parameters, if formulas give them without the model."""
+        traced = self.traced
+        if not (self.is_compiled and traced.whole):
+            return None
+        if not len(traced.first):
+            return self.sources.odds, {}
+        if (table := traced.formulas.table(values)) is None or (odds := self._odds.at(table)) is None:
+            return None
+        return odds, {name: float(table[entry]) for name, entry in traced.of_names.items()}
+
+    def _compiled_table(self, values: np.ndarray) -> np.ndarray:
+        problem, table = self.problem, self.problem.table
+        if problem.stand_in:
+            return problem.weights.rule
+        rule = self.rule.probabilities(values, table.row_state, table.row_sensed)
+        if (invalid := np.isnan(rule[:, 0])).any():
+            again = self.rule.probabilities(values, table.row_state[invalid], problem.attainable[invalid])
+            rule[invalid] = np.nan_to_num(again)
+        return self._checked(rule)
 
     def weights(self, free: np.ndarray) -> Weights:
         """The weights at some parameters, or at the first ones if the model refuses those."""
+        first, values = self.problem.weights, self.unknowns.values(free)
         try:
-            return self.weights_at(self.setting(free)) if len(free) else self.problem.weights
+            if not len(free):
+                return first
+            if found := self.odds_and_named(values):
+                likelihood = self.problem.tallies.table_from(first.likelihood, found[1])
+                return Weights(self._compiled_table(values), found[0], likelihood)
+            return self.weights_at(self.unknowns.setting(values))
         except ChangesShape:
             raise
         except ValueError:
-            return self.problem.weights
+            return first

@@ -6,28 +6,20 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from abm_models import InputError, Model, ModelError, Observations
 from abm_models.language.structure import action_probabilities, structure_of
-from abm_models.runtime.priors import Priors, Transform
+from abm_models.runtime.priors import Priors
 from abm_models.support.errors import ChangesShape, suggest
 from abm_models.support.parameters import field_names, get_value, has_value, with_parameters
 from polyabm.sampler.refusals import Refusals, count_error
 from polyabm.sampler.target.problem import Setting
 from polyabm.sampler.target.sources import gather_sources, sources_by_time
+from polyabm.sampler.target.traced import keeps_shape
 
 _PROBE_QUANTILES = (0.02, 0.3, 0.7, 0.98)
-_JOINT_PROBES = 4
+_JOINT_PROBES, _TIMES = 4, 6
 _LEVELS = (0, 1, 2, 5, 2**31)  # the readings at which the rule is tried, as far as they can go
-
-
-def _tabulated(prior: Any, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
-    """Points on the unconstrained scale that cover nearly all of a prior, and its log-density there."""
-    with np.errstate(all="ignore"):
-        free = transform.unconstrain(prior.ppf(expit(np.linspace(-11, 11, 221))))
-        free = np.unique(np.clip(np.nan_to_num(free), -1e100, 1e100))
-        return free, prior.logpdf(transform.constrain(free)) + transform.log_jacobian(free)
 
 
 class Unknowns(Priors):
@@ -37,7 +29,9 @@ class Unknowns(Priors):
     `refusals` counts those among the trial values.
     """
 
-    def __init__(self, model: Model, observations: Observations, priors: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, model: Model, observations: Observations, priors: Mapping[str, Any] | None, steps: int
+    ) -> None:
         super().__init__(model, priors)
         self.model, named = model, observations.parameter_names
         for name in self.names:
@@ -50,8 +44,8 @@ class Unknowns(Priors):
                 raise _derived(model, name)
         self._named = list(observations.parameters(model, dict.fromkeys(self.names, np.nan)))
         self.refusals: Refusals = {}
+        self.keep_shape = not self.of_model or keeps_shape(model, structure_of(model), self.names, steps)
         self._check_noise_priors(observations)
-        self._curves = [_tabulated(*pair) for pair in zip(self.priors.values(), self.transforms, strict=True)]
 
     def _check_noise_priors(self, observations: Observations) -> None:
         for noise in {item.noise for item in observations}:
@@ -62,10 +56,11 @@ class Unknowns(Priors):
                     if transform.lower < 0 or transform.upper > top:
                         raise InputError(f"{name} is a {role}, so its prior must lie between 0 and {top}")
 
-    def rough_log_prior(self, free: np.ndarray) -> float:
-        """`log_prior`, interpolated where that is safe. A call to SciPy costs as much as one to the model."""
-        total = sum(np.interp(u, *curve, np.nan, np.nan) for u, curve in zip(free, self._curves, strict=True))
-        return float(total) if np.isfinite(total) else self.log_prior(free)
+    def within_bounds(self, values: np.ndarray) -> bool:
+        """False where a value has rounded onto a bound of its prior."""
+        return all(
+            t.lower < value < t.upper for t, value in zip(self.transforms, values.tolist(), strict=True)
+        )
 
     def setting(self, values: np.ndarray) -> Setting:
         """The model, and the observations' parameters, at these values."""
@@ -77,18 +72,25 @@ class Unknowns(Priors):
         """The values, for a message."""
         return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, values, strict=True))
 
-    def _rule_at(self, values: np.ndarray, steps: int, lenient: bool = True) -> np.ndarray:
-        """The rule (level, S, A) at a few readings, with 0 where it is invalid. A refusal raises."""
-        model = self.setting(values)[0]
-        structure = structure_of(model)
-        sources_by_time(model, structure.space, steps)
+    def rule_at(self, model: Model, steps: int, lenient: bool = True) -> np.ndarray:
+        """The rule (level, S, A) at a few readings, averaged over a few times; 0 where it is invalid."""
+        structure = structure_of(self.model if self.keep_shape else model)
         most = np.append(np.minimum(structure.caps, np.diff(structure.forms.indptr)), 0)[structure.form_of]
         states = np.tile(np.arange(len(most)), len(_LEVELS))
         sensed = np.vstack([np.minimum(most, level) for level in _LEVELS])
-        rule = action_probabilities(model, structure, states, sensed, lenient=lenient)
-        if not rule.any():
-            return self._rule_at(values, steps, lenient=False)
-        return rule.reshape(len(_LEVELS), len(most), -1)
+        times = np.unique(
+            np.linspace(0, max(steps - 1, 0), _TIMES if structure.timed_rule else 1).astype(int)
+        )
+        rule = sum(action_probabilities(model, structure, states, sensed, t, lenient=lenient) for t in times)
+        if not np.any(rule):
+            return self.rule_at(model, steps, lenient=False)
+        return np.reshape(rule, (len(_LEVELS), len(most), -1)) / len(times)
+
+    def _rule_at(self, values: np.ndarray, steps: int) -> np.ndarray:
+        """The same at some values. A refusal raises."""
+        model = self.setting(values)[0]
+        sources_by_time(model, structure_of(self.model if self.keep_shape else model).space, steps)
+        return self.rule_at(model, steps)
 
     def _tried(self, values: np.ndarray, steps: int) -> np.ndarray | None:
         """Where the rule is positive, at those readings; `None` if the model refuses the values."""
@@ -145,9 +147,9 @@ class Unknowns(Priors):
         changed = name in self.of_model and not np.array_equal(reference, values)
         if changed and get_value(models[0], name) == get_value(models[1], name):
             self._check_overwritten(name, models[0])
-        if not same_structure(*models):
+        if not (self.keep_shape or same_structure(*models)):
             raise changes_shape([name], "states, outcomes or sensors")
-        space = structure_of(models[0]).space
+        space = structure_of(self.model if self.keep_shape else models[0]).space
         first, second = (gather_sources(sources_by_time(model, space, steps), space.size) for model in models)
         if not first.same_support(second):
             raise changes_shape([name], "which agents can start or arrive")
@@ -162,12 +164,12 @@ class Unknowns(Priors):
 
 
 def same_structure(first: Model, second: Model) -> bool:
-    """Whether two models have the same states, outcomes and sensors."""
+    """Whether two models have the same states, outcomes and sensors. `Sensing` judges real weights."""
     a, b = structure_of(first), structure_of(second)
-    arrays = all(
-        np.array_equal(getattr(a, name), getattr(b, name)) for name in ("children", "form_of", "caps")
-    )
-    return arrays and a.space == b.space and a.forms.shape == b.forms.shape and (a.forms != b.forms).nnz == 0
+    if a.real != b.real or (a.space != b.space or not np.array_equal(a.children, b.children)):
+        return False
+    arrays = all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("form_of", "caps"))
+    return any(a.real) or (arrays and a.forms.shape == b.forms.shape and (a.forms != b.forms).nnz == 0)
 
 
 def _derived(model: Model, name: str) -> ModelError:

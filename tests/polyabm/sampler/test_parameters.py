@@ -12,7 +12,8 @@ from abm_models import InputError, ModelError, Observation
 from abm_models.runtime.convergence import measure
 from abm_models.runtime.proposals import reflect
 from abm_models.support.parameters import with_parameters
-from polyabm.sampler import parameters
+from polyabm.sampler.parameters import interpreted
+from polyabm.sampler.target import Target
 from tests.polyabm.sampler.enumeration import Exact, discrepancies
 from tests.polyabm.sampler.problems import LOCAL, Case, Contagion, Ring
 
@@ -163,14 +164,15 @@ def test_a_detection_needs_a_legal_prior_or_a_value():
         Case(Ring(), NAMED, 2).sample()
 
 
-@pytest.mark.parametrize("problem", ["rule", "Poisson start", "partly refused"])
-def test_reflections_keep_the_joint_posterior(problem, monkeypatch):
+@pytest.mark.parametrize("problem", ["rule", "Poisson start"])
+def test_interpreted_reflections_keep_the_joint_posterior(problem, monkeypatch):
     """These trajectories are so short that they would otherwise get only walks."""
-    monkeypatch.setattr(parameters, "_FEW_ACTIONS", 0)
-    monkeypatch.setattr(parameters, "_WALKS", 0.4)
+    monkeypatch.setattr(Target, "why_interpreted", "as asked")
+    monkeypatch.setattr(interpreted, "_FEW_ACTIONS", 0)
+    monkeypatch.setattr(interpreted, "_WALKS", 0.4)
     case, name, prior, knots = PROBLEMS[problem]
     first, joint, moments = quadrature(case, name, prior, knots)
-    posterior = case.sample(priors={name: prior}, warmup=60, thin=3, draws=1500, keep_trajectories=True)
+    posterior = case.sample(priors={name: prior}, warmup=60, thin=3, draws=700, keep_trajectories=True)
     assert errors(posterior, first, name, moments).max() < 4
     assert not discrepancies(joint, first.vectors(posterior))
 

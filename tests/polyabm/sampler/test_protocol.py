@@ -9,7 +9,7 @@ from scipy import stats
 from abm_models import InputError, Observation
 from polyabm.sampler import moves
 from polyabm.sampler.moves.protocol import Move, Mover
-from polyabm.sampler.parameters import ParameterUpdate
+from polyabm.sampler.parameters import Updater
 from tests.polyabm.sampler.access import exact_counts, sampler_for
 from tests.polyabm.sampler.enumeration import assert_matches
 from tests.polyabm.sampler.harness import check_mixture, check_move
@@ -168,7 +168,7 @@ def test_a_move_that_draws_exactly_runs_alone_and_without_tables(monkeypatch):
     exact_counts(SHORT, 1, np.random.default_rng(0))
     monkeypatch.setattr(moves, "MOVES", [Oracle, *moves.MOVES])
     monkeypatch.setattr("polyabm.sampler.target.target.build_problem", None)
-    monkeypatch.setattr(ParameterUpdate, "__call__", None)
+    monkeypatch.setattr(Updater, "__call__", None)
     seen = [*SHORT.observations, Observation(0, 0, weights=0, noise="poisson", detection="idle")]
     posterior = Case(SHORT.model, seen, 1).sample(
         priors={"idle": stats.uniform()}, moves="auto", draws=300, warmup=10, thin=1, keep_trajectories=True

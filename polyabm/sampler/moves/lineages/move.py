@@ -42,6 +42,12 @@ class Lineages(Move):
     )
     tabled, refocuses = True, True
 
+    def declines(self) -> str | None:
+        if reason := super().declines():
+            return reason
+        stand_in = self.target.problem.stand_in
+        return f"they need a table of the rule, but {stand_in.reason}" if stand_in else None
+
     @cached_property
     def typical_rule(self) -> np.ndarray:
         """(S, A): the probability of each action in the pilot runs."""
