@@ -75,7 +75,10 @@ class Posterior:
 
     @property
     def moves(self) -> pd.DataFrame:
-        """Each move that ran: its `time_share`, its `change_share` and the `reason` for it. May be empty."""
+        """Each move that ran: its `time_share`, its `change_share` and the `reason` for it. May be empty.
+
+        `attrs["why"]` also says why the others did not, and why any part of the model was not compiled.
+        """
         return reading.moves(self.data)
 
     def summary(self) -> pd.DataFrame:

@@ -50,7 +50,9 @@ def moves(tree: xr.DataTree) -> pd.DataFrame:
     """The table that `Record.moves` gave, or one with no rows."""
     if "moves" not in tree.children:
         return pd.DataFrame(columns=list(MOVE_COLUMNS)).astype(MOVE_COLUMNS).rename_axis("move")
-    return tree["moves"].to_dataset().to_dataframe()[list(MOVE_COLUMNS)]
+    table = tree["moves"].to_dataset().to_dataframe()[list(MOVE_COLUMNS)]
+    table.attrs["why"] = tree.attrs.get("why_moves", "")
+    return table
 
 
 def describe_moves(tree: xr.DataTree) -> str:
@@ -60,7 +62,7 @@ def describe_moves(tree: xr.DataTree) -> str:
         shares = {"time": time, "changes": changes}
         known = [f"{share:.0%} of the {noun}" for noun, share in shares.items() if not np.isnan(share)]
         parts.append(f"{name} ({', '.join(known)})" if known else name)
-    return f"Moves: {'; '.join(parts)}." if parts else ""
+    return f"Moves: {'; '.join(parts)}. {tree.attrs.get('why_moves', '')}".strip() if parts else ""
 
 
 def _fixed(tree: xr.DataTree, variable: xr.DataArray) -> np.ndarray:

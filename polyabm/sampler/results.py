@@ -90,6 +90,23 @@ def _shares(moves: Sequence[Move], run: Run, chosen: bool) -> pd.DataFrame:
     return pd.DataFrame(shares | {"reason": reasons}, index=list(reasons))
 
 
+def _why(moves: Sequence[Move], chosen: bool) -> str:
+    """In sentences: why each move ran or did not, and why any part ran in Python."""
+    target, parts = moves[0].target, list[str]()
+    if chosen:
+        parts.append("Chosen: " + "; ".join(f"{move.name}, as {move.purpose}" for move in moves))
+    if passed_over := moves[0].passed_over:
+        parts.append("Not chosen: " + "; ".join(f"{name}, as {why}" for name, why in passed_over.items()))
+    if any(move.tabled for move in moves) and (stand_in := target.problem.stand_in):
+        parts.append(f"Flips ran on a rough table and were corrected by the rule, as {stand_in.reason}")
+    if len(target.unknowns) or not all(move.tabled for move in moves):
+        if target.rule.reason:
+            parts.append(f"Tables and NumPy were used, which is slower: {target.rule.reason}")
+        elif target.why_interpreted:
+            parts.append(f"The parameters were moved in Python, which is slower: {target.why_interpreted}")
+    return " ".join(f"{part}." for part in parts)
+
+
 def _disputed_earlier(run: Run, space: StateSpace) -> list[str]:
     """The cells before the last time that stay occupied in one chain and empty in another."""
     means = run.totals("sums")[:, :-1, :, 0] / run.n_draws
@@ -153,7 +170,7 @@ def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: b
         sampling_cpu_seconds=run.cpu_seconds,
         attributes=model_attributes(target.model, target.unknowns.priors)
         | settings
-        | {"disputed_cells": len(disputed)},
+        | {"disputed_cells": len(disputed), "why_moves": _why(moves, chosen)},
         observations=target.recorded.to_frame(),
         warnings=warnings,
         notes=notes,

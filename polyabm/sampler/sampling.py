@@ -72,8 +72,8 @@ def sample(
         Allow at most one agent for each state, action and step, as Tang and Malleson do. This changes the
         posterior, in favour of small populations.
     moves
-        "auto" takes all that apply. Or name one, or a list: "exact", "lineages", "flips". Flips alone are the
-        paper's algorithm. `Posterior.moves` says which ran.
+        "auto" takes those that suit. Or name one, or a list: "exact", "lineages", "flips". Flips alone are
+        the paper's algorithm. `Posterior.moves` says which ran.
     jobs, executor
         Chains run on `jobs` threads (by default one for each core), or on a `concurrent.futures.Executor`.
     progress

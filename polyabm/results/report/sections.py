@@ -169,6 +169,8 @@ def _moves_table(moves: pd.DataFrame) -> Iterator[str]:
     if len(moves):
         shown = {title: _decimals(moves[column], ".0%") for column, title in _SHARES.items()}
         yield pages.table(pd.DataFrame({**shown, "why it ran": moves["reason"]}))
+        if moves.attrs.get("why"):
+            yield pages.paragraph(moves.attrs["why"])
 
 
 def _agent_sections(agents: AgentView, given: Any) -> Iterator[str]:

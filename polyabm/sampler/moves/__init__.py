@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from abm_models.support.errors import InputError, suggest
+from abm_models.support.errors import InputError, LimitError, suggest
 from polyabm.sampler.moves.exact import Exact
 from polyabm.sampler.moves.flips import Flips
 from polyabm.sampler.moves.lineages.move import Lineages
 from polyabm.sampler.moves.protocol import Move
+from polyabm.sampler.moves.suiting import paths_are_blocked, why_not_paths
 from polyabm.sampler.target import Target
 
 AUTO = "auto"
@@ -28,16 +29,38 @@ def named_moves(moves: str | Sequence[str]) -> list[str]:
     return [name for name in known if name in names]
 
 
+def _passed_over(target: Target) -> dict[str, str]:
+    """Why "auto" leaves out each of the moves that could be mixed, if it does."""
+    moves = {kind.name: kind(target, False) for kind in MOVES if not kind.draws_exactly}
+    reasons = {name: move.declines() for name, move in moves.items() if not move.tabled}
+    tabled = [name for name, move in moves.items() if move.tabled]
+    try:
+        _ = target.problem
+    except LimitError as error:
+        if all(reasons.values()):
+            raise
+        reasons |= dict.fromkeys(tabled, str(error))
+    reasons |= {name: moves[name].declines() for name in tabled if name not in reasons}
+    if "paths" in moves and not reasons["paths"] and not reasons["lineages"]:
+        reasons["paths"] = why_not_paths(target)
+        if not reasons["paths"] and not paths_are_blocked(target):
+            reasons["lineages"] = "whole paths do their work"
+    return {name: reason for name, reason in reasons.items() if reason}
+
+
 def choose_moves(target: Target, names: Sequence[str], preferred: Sequence[str] = ()) -> list[Move]:
-    """The moves of these names. Given none, the `preferred` ones if they apply, or else all that do."""
+    """The moves of these names. Given none, the `preferred` ones if they apply, or else those that suit."""
     if preferred and not names:
         with suppress(InputError):
             return choose_moves(target, named_moves(preferred))
+    passed_over: dict[str, str] = {}
     if not names:
-        for kind in MOVES:
-            if kind.draws_exactly and (move := kind(target, True)).declines() is None:
+        for kind in (kind for kind in MOVES if kind.draws_exactly):
+            if not (reason := (move := kind(target, True)).declines()):
                 return [move]
-        names = [k.name for k in MOVES if not k.draws_exactly and k(target, False).declines() is None]
+            passed_over[kind.name] = reason
+        passed_over |= _passed_over(target)
+        names = [kind.name for kind in MOVES if kind.name not in passed_over]
     chosen = [kind(target, len(names) == 1) for kind in MOVES if kind.name in names]
     for move in chosen:
         if reason := move.declines():
@@ -46,4 +69,5 @@ def choose_moves(target: Target, names: Sequence[str], preferred: Sequence[str] 
             raise InputError(
                 f"moves={move.name!r} draws whole trajectories, and needs no other; name it alone"
             )
+    chosen[0].passed_over = passed_over
     return chosen

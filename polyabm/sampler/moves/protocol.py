@@ -144,6 +144,9 @@ class Move(ABC):
 
     def __init__(self, target: Target, alone: bool) -> None:
         self.target, self.alone = target, alone
+        self.passed_over: dict[
+            str, str
+        ] = {}  # if it leads a mixture that "auto" chose: why not each other move
 
     def declines(self) -> str | None:
         """Why it does not apply, if it does not."""
