@@ -7,13 +7,14 @@ from abm_models.support.errors import InputError, LimitError, suggest
 from polyabm.sampler.moves.exact import Exact
 from polyabm.sampler.moves.flips import Flips
 from polyabm.sampler.moves.lineages.move import Lineages
+from polyabm.sampler.moves.paths.move import PathDraws
 from polyabm.sampler.moves.protocol import Move
 from polyabm.sampler.moves.suiting import paths_are_blocked, why_not_paths
 from polyabm.sampler.target import Target
 
 AUTO = "auto"
 # Of those that are chosen, the first leads the mixture: `thin` counts its units.
-MOVES: list[type[Move]] = [Lineages, Flips, Exact]
+MOVES: list[type[Move]] = [PathDraws, Lineages, Flips, Exact]
 
 
 def named_moves(moves: str | Sequence[str]) -> list[str]:

@@ -27,6 +27,7 @@ class Tallies:
     offset: np.ndarray
     noises: tuple[Noise, ...]
     lengths: tuple[int, ...]
+    rows: np.ndarray  # the observation behind each
 
     def table(self, parameters: Mapping[str, float]) -> np.ndarray:
         """All the tables, end to end."""
@@ -92,4 +93,4 @@ def gather_tallies(
     starts = dict(zip(lengths, np.cumsum([0, *lengths.values()]).tolist(), strict=False))
     offset = np.array([NO_TABLE if flat[index] else starts[noises[index]] for index in kept], dtype=np.int64)
     lower = support[0, kept].astype(np.int64)
-    return Tallies(counted[kept], lower, upper, capped, offset, tuple(lengths), tuple(lengths.values()))
+    return Tallies(counted[kept], lower, upper, capped, offset, tuple(lengths), tuple(lengths.values()), kept)
