@@ -179,4 +179,6 @@ def after_stage(
         _TURN_WORK + leader.target.layout.n_cells / 10,
     )
     tuning = _next_thin(tuning, run.stage, ess, lead_work, draw_work, focusing)
+    if ess >= _WANTED_ESS and (ample := leader.ample_thin(settings[leader.name])):
+        tuning = replace(tuning, thin=min(tuning.thin, ample))
     return _scheduled(tuning, leader, unit_work, shares)

@@ -55,7 +55,6 @@ class _Graph:
     trellis: Trellis | None
     rows: Rows
     forbidden: np.ndarray  # the positions in (row, action) that were taken to have no chance
-    possible: np.ndarray
     reports: Reports
     log_constant: float
 
@@ -119,7 +118,7 @@ class Likelihood:
         reports = Reports(search.noises if layers else {}, noise_labels(layers), supports)
         forbidden = np.flatnonzero(~finder.allowed)
         log_constant = search.log_constant - self._roots.log_chance_of_totals
-        return _Graph(trellis, rows, forbidden, finder.possible, reports, log_constant)
+        return _Graph(trellis, rows, forbidden, reports, log_constant)
 
     @cached_property
     def _loose(self) -> _Graph:
@@ -137,8 +136,7 @@ class Likelihood:
         if np.isnan(rule.sum()):
             invalid = np.isnan(rule).any(axis=1)
             rule[invalid], barred = -np.inf, partial(graph.rows.refuse, at, int(invalid.argmax()))
-        widened = not at.rule.symbolic and np.any(at.possible() > graph.possible)
-        if widened or rule.take(graph.forbidden).max(initial=-np.inf) > -np.inf:
+        if rule.take(graph.forbidden).max(initial=-np.inf) > -np.inf:
             raise Outgrown("which actions are possible, in a way that trial values did not show")
         reports, log_scale = graph.reports.log_factors(parameters)
         if (trellis := graph.trellis) is None:

@@ -11,20 +11,19 @@ from abm_models import Model
 from abm_models.language.compiled.programs import Program
 from abm_models.language.compiled.rule import CompiledRule
 from abm_models.language.compiled.sensing import Sensing
-from abm_models.language.compiled.tracing import trace_rule
-from abm_models.language.structure import Structure, action_probabilities
+from abm_models.language.structure import action_probabilities
 from pf.filters.exact.counting import Budget, distinct
 
 _ZERO = ("literal", (0.0).hex())
 
 
-def _possible_actions(structure: Structure, code: object, constants: np.ndarray) -> np.ndarray:
-    """(state, action): all but those that the rule's code rules out, whatever the readings and the time."""
-    possible = ~structure.leaves_space
-    if isinstance(code, Program):
+def _possible_actions(rule: CompiledRule) -> np.ndarray:
+    """(state, action): all but those that the rule's code rules out at any readings, time and parameters."""
+    possible, code = ~rule.structure.leaves_space, rule.code
+    if rule.symbolic and isinstance(code, Program):
         outputs = slice(1, 1 + code.n_outputs)
         kinds = [[branch.code[at] != _ZERO for at in branch.results[outputs]] for branch in code.branches]
-        possible &= np.array(kinds)[constants[:, 0].astype(int)]
+        possible &= np.array(kinds)[rule.constants[:, 0].astype(int)]
     return np.asarray(possible | ~possible.any(axis=1, keepdims=True))
 
 
@@ -35,16 +34,6 @@ class Valued(NamedTuple):
     rule: CompiledRule
     values: np.ndarray
     weights: np.ndarray
-
-    def possible(self) -> np.ndarray:
-        """(state, action): what may be done at any readings. With a symbolic rule, at any parameters too."""
-        rule = self.rule
-        if rule.symbolic:
-            return _possible_actions(rule.structure, rule.code, rule.constants)
-        try:
-            return _possible_actions(rule.structure, *trace_rule(self.model, rule.structure, rule.steps))
-        except Exception:  # the model's code may raise anything when it meets a symbol
-            return _possible_actions(rule.structure, None, rule.constants)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +86,7 @@ class RowFinder:
     def __init__(self, sensing: Sensing, trials: Sequence[Valued], loose: bool, budget: Budget) -> None:
         self._sensing, self._trials, self._loose, self._budget = sensing, trials, loose, budget
         self._rule, self.structure = trials[0].rule, sensing.structure
-        self.possible = np.logical_or.reduce([trial.possible() for trial in trials])
-        if loose and not self._rule.symbolic:
-            self.possible |= ~self.structure.leaves_space
+        self.possible = _possible_actions(self._rule)
         self._numbers: dict[bytes, int] = {}
         self._examples = [np.zeros((0, 2 + self.structure.space.size), dtype=np.int64)]
         self.allowed = np.zeros((0, len(self.structure.actions)), dtype=bool)

@@ -1,10 +1,11 @@
 """Where few joint states are reachable: parameters on their exact likelihood, and whole trajectories.
 
 A unit is one Metropolis-Hastings step on the parameters, with the trajectory summed out. It is a random walk,
-or an independent leap from Student t distributions that warm-up fits to all the chains. A step of the move
+or an independent leap from Student t distributions that warm-up fits to the posterior. A step of the move
 ends by drawing the whole trajectory afresh, so with no priors the draws are independent.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from abm_models.runtime.archive import Arrays
+from abm_models.runtime.peaks import peaks_near
 from abm_models.runtime.proposals import LEAP, Patches, Walk, pooled_shapes
 from pf.filters.exact import Likelihood, Outgrown, Pass, TooLarge
 from polyabm.sampler.moves.protocol import Conditions, Move, Mover, Position, Settings, Stage
@@ -20,7 +22,7 @@ from polyabm.sampler.target import Target
 from polyabm.sampler.target.unknowns import ChangesShape, changes_shape
 
 _FIRST_STEP, _ACCEPTANCE = 0.3, 0.3  # of the random walk
-_POOR_LEAPS = 0.3  # an acceptance rate, below which one Student t gives way to several
+_POOR_LEAPS = 0.3  # an acceptance rate, below which the Student t distributions are fitted afresh
 _FIRST_EFFORT = 5  # the steps in a unit, until the chains have shown a shape
 _PYTHON_WORK = 6000  # around each pass
 
@@ -61,7 +63,9 @@ class Drawer(Mover):
         self._steps = (_FIRST_EFFORT if warming and not len(settings["visited"]) else 1) * bool(
             len(self._unknowns)
         )
-        self._patches = Patches(settings["centres"], settings["factors"], settings["leap_share"])
+        self._patches = Patches(
+            settings["centres"], settings["factors"], min(0.2 + 1.5 * settings["landed"], 0.9)
+        )
         self._pass, self._level = Pass(-np.inf) if len(self._unknowns) else move.first, -np.inf
         self._totals = {"work": 0.0, "leaps": 0, "landed": 0}
 
@@ -113,7 +117,7 @@ class Exact(Move):
     name, purpose = "exact", "few joint states are reachable, so the trajectory is summed out"
     knows = frozenset(
         ["sensors", "births", "deaths", "arrivals", "counts of actions", "the Fermionic restriction"]
-    )
+    ) | {"time", "real weights", "sensors that change"}
     irreducible = draws_exactly = True
 
     @cached_property
@@ -157,23 +161,38 @@ class Exact(Move):
     def first_settings(self, counts: np.ndarray) -> Settings:
         n = len(self.target.unknowns)
         empty = {"visited": np.zeros(0), "centres": np.zeros((0, n)), "factors": np.zeros((0, n, n))}
-        return _entries(_FIRST_STEP * np.eye(n)) | empty | {"leap_share": 0.0}
+        return _entries(_FIRST_STEP * np.eye(n)) | empty | {"landed": 0.0}
 
     def first_thin(self, n_agents: float) -> float:
         return max(len(self.target.unknowns) / 2, 1)
 
+    def ample_thin(self, settings: Settings) -> int | None:
+        """Each leap that lands is a fresh draw."""
+        return math.ceil(2 / settings["landed"]) if settings["landed"] > _POOR_LEAPS else None
+
     def prepare(self, settings: Settings, conditions: Conditions) -> Callable[..., Mover]:
         return partial(Drawer, self, settings, conditions.rate > 0)
 
+    def _log_density(self, free: np.ndarray) -> float:
+        """For fitting proposals, where a refusal cuts nothing off."""
+        try:
+            prior = self.target.unknowns.log_prior(free)
+            return prior + self.at(free).log_likelihood if prior > -np.inf else prior
+        except ValueError:
+            return -np.inf
+
     def retune(self, settings: Settings, total: Arrays, stage: Stage) -> tuple[Settings, float]:
-        """Shapes come from the later draws of warm-up. The more leaps land, the more turns they get."""
-        if not len(self.target.unknowns):
+        """Leaps aim at the peaks above the chains. Where few of those land, they cover the chains' draws."""
+        if not (n := len(self.target.unknowns)):
             return settings, self.unit_work
-        visited = np.hstack([settings["visited"], stage.free]) if len(settings["visited"]) else stage.free
-        factor, centres, factors = pooled_shapes(
-            list(visited[:, visited.shape[1] // 3 :]), [_factor(settings)]
-        )
-        landed = float((total["landed"] + 1) / (total["leaps"] + 3))
-        kept = None if landed < _POOR_LEAPS or len(settings["centres"]) > 1 else 1
-        shapes = {"visited": visited, "centres": centres[:kept], "factors": factors[:kept]}
-        return _entries(factor) | shapes | {"leap_share": min(0.2 + 1.5 * landed, 0.9)}, self.unit_work
+        first, factor = not len(settings["visited"]), _factor(settings)
+        visited = stage.free if first else np.hstack([settings["visited"], stage.free])
+        centres, factors = settings["centres"], settings["factors"]
+        if first:
+            centres, factors = peaks_near(self._log_density, visited[:, -1], factor)
+            factor = 2.38 / math.sqrt(n) * factors[0] if len(factors) else factor
+        landed = float((total["landed"] + 1) / (total["leaps"] + 4))
+        if not len(centres) or (not first and landed < _POOR_LEAPS):
+            factor, centres, factors = pooled_shapes(list(visited[:, visited.shape[1] // 2 :]), [factor])
+        shapes = {"visited": visited, "centres": centres, "factors": factors, "landed": landed}
+        return _entries(factor) | shapes, self.unit_work

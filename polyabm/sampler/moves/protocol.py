@@ -165,6 +165,10 @@ class Move(ABC):
         """The units in a draw, if it leads the mixture, before anything is known of how it mixes."""
         return 200 / (n_agents + 10)
 
+    def ample_thin(self, settings: Settings) -> int | None:
+        """The units in a draw that it has learnt are enough, if it leads. Otherwise thinning only grows."""
+        return None
+
     def least_share(self) -> float:
         """Of the work, if another move leads, however few changes it makes."""
         return 0.02

@@ -3,24 +3,25 @@
 import json
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+import abm_models as abm
 from abm_models import InputError, Observation, Observations
 from abm_models.runtime.convergence import measure
 from examples.studies import abakaliki
 from pf.filters.exact import Likelihood
 from polyabm import ImpossibleObservations, sample
 from polyabm.sampler import moves
-from tests.pf.filters.test_exact import REMOVALS, Outbreak, bounded
+from tests.pf.filters.test_exact import REMOVALS, Orchard, Outbreak, bounded
 from tests.polyabm.sampler.enumeration import assert_matches, discrepancies
 from tests.polyabm.sampler.harness import check_mixture, check_move
 from tests.polyabm.sampler.problems import CASES, Case, Ring
 from tests.polyabm.sampler.test_checkpoints import FIRST, OPTIONS, copy_of
-from tests.polyabm.sampler.test_parameters import PROBLEMS, errors, quadrature
+from tests.polyabm.sampler.test_parameters import PROBLEMS, Threshold, errors, quadrature
 from tests.polyabm.sampler.test_runs import same_draws
 
 ENDED = Case(Outbreak(), [*REMOVALS, Observation(5, 0, status=["E", "I"])], 5)
@@ -42,9 +43,13 @@ def test_auto_takes_it_alone_and_with_no_priors_the_draws_are_independent():
     assert_matches(ENDED.exact, posterior)
 
 
-@pytest.mark.parametrize("problem", PROBLEMS)
+SPREAD = [Observation(0, 1, status="ill", tree=0), Observation(2, 0, status="ill", tree=2)]
+JOINT = PROBLEMS | {"exponent": (Case(Orchard(rate=3.0), SPREAD, 2), "power", stats.uniform(0, 4), [0, 4])}
+
+
+@pytest.mark.parametrize("problem", JOINT)
 def test_the_joint_posterior_matches_quadrature(problem):
-    case, name, prior, knots = PROBLEMS[problem]
+    case, name, prior, knots = JOINT[problem]
     first, joint, moments = quadrature(case, name, prior, knots)
     posterior = case.sample(priors={name: prior}, moves="exact", draws=400, keep_trajectories=True)
     assert errors(posterior, first, name, moments).max() < 4.5
@@ -55,6 +60,41 @@ def test_the_joint_posterior_matches_quadrature(problem):
     told = repr(posterior.verdict)
     assert ("The model is invalid at" in told) == ("refused" in problem)
     assert ("the rule was invalid at readings that could be reached" in told) == ("crowd" in problem)
+
+
+@dataclass(frozen=True)
+class Doses(abm.Model):
+    effects: tuple = (0.0, 0.0, 0.0)  # the last does nothing
+
+    def states(self):
+        return {"dose": [100, 200, 300]}
+
+    def actions(self, agents):
+        return {"stay": agents, "die": []}
+
+    def rule(self, agents, sensed):
+        die = special.expit(self.effects[0] + self.effects[1] * agents.dose)
+        return {"die": die, "stay": 1 - die}
+
+    def start(self, agents):
+        return abm.Fixed(20_000)
+
+
+def test_scales_that_differ_ten_thousand_times_need_little_thinning():
+    seen = [Observation(1, 10_000, dose=dose) for dose in (100, 200, 300)]
+    posterior = Case(Doses(), seen, 1).sample(moves="auto", priors={"effects": stats.norm(0, 2)}, draws=300)
+    design = np.array([[1, 100, 0], [1, 200, 0], [1, 300, 0]])
+    truth = np.sqrt(np.diag(np.linalg.inv(20_000 / 4 * design.T @ design + np.eye(3) / 4)))
+    found = measure(np.stack(list(posterior.parameters.values()), axis=2))
+    assert posterior.data.attrs["thin"] <= 4 and found["ess_bulk"].min() > 250
+    assert np.all(np.abs(found["sd"] - truth) < 4 * found["mcse_sd"])
+
+
+def test_leaps_join_the_modes_that_the_chains_began_in():
+    case = Case(Threshold(drive=0.8, founders=30), [Observation(1, 15, x=1)], 1)
+    posterior = case.sample(moves="auto", priors={"drive": stats.uniform(-1, 2)}, chains=8, draws=100)
+    found = measure(np.sign(posterior.parameters["drive"])[..., None])
+    assert found["ess_bulk"][0] > 200 and abs(found["mean"][0]) < 4 * found["mcse_mean"][0]
 
 
 def test_serial_parallel_and_resumed_runs_are_equal(tmp_path):
