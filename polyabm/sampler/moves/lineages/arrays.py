@@ -8,6 +8,7 @@ from scipy.special import gammaln
 
 from abm_models.support.bundle import Bundle
 from abm_models.support.records import aligned_copy, pack, range_starts, record_type
+from polyabm.sampler.moves.lineages.anchors import with_implied_bounds
 from polyabm.sampler.moves.lineages.patterns import shared_patterns
 from polyabm.sampler.moves.lineages.schedule import block_order
 from polyabm.sampler.target import Problem, Weights
@@ -16,6 +17,7 @@ from polyabm.sampler.target.tallies import NO_TABLE
 NOBODY = ROOT = NO_ACTION = NO_SOURCE = -1
 ORPHAN = -2
 FREE_POOL = 0
+SOFT_ANCHOR = -1  # as a cell's `lower`: it binds nobody, yet the cell is anchored
 # A move that would visit more agents than this is rejected. So is its reverse, which visits as many.
 MOVE_BUDGET = 20_000
 
@@ -23,9 +25,9 @@ MOVE_BUDGET = 20_000
 NOW = record_type(
     f8="log_p log_q",  # of the move in hand: the change in log weight, and log(reverse / forward proposal)
     i8="lenient violation work n_living n_roots n_free first_free n_edits queue_end budget failed "
-    "anchor_broken guarded intruded",  # the cell being visited; whether the move changed it or an anchor
+    "anchor_broken guarded wary",  # the cell being visited; whether changing it or an anchor fails the move
 )
-# `pins` counts the children that are, or lead to, an agent in an anchored cell: one that must be occupied.
+# `pins` counts the children that are, or lead to, an agent in an anchored cell: one whose `lower` is not 0.
 NODE = record_type(i4="cell action parent child sibling next previous pins anchored root_at")
 # A cell is kept in three parts: what an edit there reads, what one next to it reads (the row of the rule and
 # the first agent), and what only proposals read. `effort` is the chance that a sweep visits the cell.
@@ -142,6 +144,7 @@ def source_order(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 def empty_forest(problem: Problem, typical_rule: np.ndarray) -> Forest:
     """A forest with no agents, no room for any, and blank guides."""
+    problem = with_implied_bounds(problem)
     layout, table = problem.layout, problem.table
     (pattern, patterns), family, observing = (
         shared_patterns(problem),

@@ -204,8 +204,8 @@ def spawn(f: Forest, c: int, parent: int) -> int:
     now.first_free = node.next
     now.n_free -= 1
     node.cell, node.action, node.parent, node.child, node.pins = c, NO_ACTION, parent, NOBODY, 0
-    node.anchored = f.cells[c].lower > 0
-    now.intruded |= node.anchored | (c == now.guarded)
+    node.anchored = f.cells[c].lower != 0
+    now.failed |= now.wary & (node.anchored | (c == now.guarded))
     _place(f, index)
     _note(f, SPAWNED, index, 0)
     return index
@@ -218,7 +218,7 @@ def kill(f: Forest, index: int) -> None:
     _lift(f, index)
     now, c = f.now[0], f.nodes[index].cell
     now.anchor_broken |= f.cells[c].occupancy < f.cells[c].lower
-    now.intruded |= c == now.guarded
+    now.failed |= now.wary & (c == now.guarded)
     _note(f, KILLED, index, 0)
 
 

@@ -144,25 +144,25 @@ def regraft(f: Forest, rng: np.random.Generator, index: int, stop: float) -> Non
     Both lines are weighed in the forest between the two halves of the move, in which the agent is an orphan.
     """
     now, c = f.now[0], f.nodes[index].cell
+    now.wary = 1
     length, host = _walk_back(f, rng, index, stop)
     if not now.failed:
         cut_line(f, index, length, host)
     if not now.failed and host != ROOT and f.nodes[host].action == NO_ACTION:
         grow_from(f, rng, host)
-    now.failed |= now.intruded  # already certain to fail
     if not now.failed:
         score_line(f, c, length, host, stop)
     if not now.failed:
         length, host = draw_line(f, rng, c, stop)
     if not now.failed:
         insert_line(f, rng, index, length, host)
-    now.failed |= now.intruded
 
 
 @kernel(inner=True, inline=True)
 def bridge(f: Forest, rng: np.random.Generator, index: int, length: int) -> None:
     """Reroute the line between an agent and its ancestor `length` steps back."""
     now, top = f.now[0], index
+    now.wary = 1
     for i in range(length):
         if f.nodes[top].parent == ROOT or has_other_pins(f, top) or (i > 0 and f.nodes[top].anchored):
             now.failed = 1
@@ -174,7 +174,6 @@ def bridge(f: Forest, rng: np.random.Generator, index: int, length: int) -> None
         redraw_bridge(f, rng, f.nodes[top].cell, f.nodes[index].cell, length)
     if not now.failed:
         insert_line(f, rng, index, length, top)
-    now.failed |= now.intruded
 
 
 @kernel(inner=True, inline=True)

@@ -50,7 +50,7 @@ _ADD_ROOT, _REMOVE_ROOT = len(MOVES), len(MOVES) + 1
 def _begin(f: Forest) -> None:
     now = f.now[0]
     now.log_p = now.log_q = 0.0
-    now.failed = now.intruded = now.anchor_broken = now.queue_end = 0
+    now.failed = now.anchor_broken = now.queue_end = 0
     # Room is made between blocks, so only a forest that doubles within one block finds the budget cut.
     now.budget = max(0, min(MOVE_BUDGET, now.n_free - 2 * len(f.line)))
 
@@ -81,6 +81,7 @@ def _attempt(f: Forest, rng: np.random.Generator, move: int, record: Any, index:
         swap_root(f, rng)
     else:
         add_or_remove_root(f, rng, index, move == _ADD_ROOT, min(f.sources[f.sites[index].source].worth, 1.0))
+    now.wary = 0
     log_ratio = now.log_p + now.log_q - penalty * (now.violation - violation)
     if not now.failed and (log_ratio >= 0 or rng.random() < math.exp(log_ratio)):
         record.accepted += 1
