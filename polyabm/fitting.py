@@ -55,6 +55,7 @@ def _posterior(draws: Draws, seed: Integral | None, derived: Derived) -> Posteri
         sampling_cpu_seconds=draws.cpu_seconds,
         attributes=attributes | {"seed": seed},
         observations=observations,
+        warnings=draws._warnings,
         notes=draws.notes,
         interrupted=draws.interrupted,
         targets=draws._targets,

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from abm_models.runtime.archive import ArchiveFormat, Arrays, Header, flatten, unflatten
 from abm_models.runtime.fingerprint import compare, fingerprint
 from abm_models.runtime.kernel import Chain, Kernel, Run, Trace
+from abm_models.runtime.tempering import restored_ladder
 from abm_models.support.errors import InputError
 
 FORMAT = ArchiveFormat(
@@ -47,7 +49,7 @@ class Checkpoint:
 
     def __init__(self, path: Path, kernel: Kernel) -> None:
         self._path, self._kernel, plan = path, kernel, kernel.plan
-        numbers = {"chains": plan.chains, "warmup": plan.warmup, "thin": plan.thin}
+        numbers = {name: getattr(plan, name) for name in ("chains", "warmup", "thin", "temper")}
         self._fingerprint = fingerprint(kernel.inputs() | numbers)
 
     def save(self, run: Run) -> None:
@@ -58,19 +60,22 @@ class Checkpoint:
         FORMAT.write(self._path, header, arrays)
 
     def _restored(self, header: Header, arrays: Arrays) -> Run:
-        kernel, saved = self._kernel, unflatten(header["run"], arrays)
-        chains = []
-        for chain in saved["chains"]:
-            trace = Trace(**chain["trace"])
-            chains.append(
-                Chain(kernel.state_type(**chain["state"]), chain["rng"], [trace] * bool(trace.n_draws))
-            )
-        tuning, notes = kernel.tuning_type(**saved["tuning"]), tuple(saved["notes"])
-        return Run(**saved | {"chains": chains, "tuning": tuning, "notes": notes})
+        saved = unflatten(header["run"], arrays)
+        restored = (
+            partial(restored_ladder, self._kernel) if "powers" in saved["tuning"] else self._kernel.restored
+        )
+        tuning, states = restored(saved["tuning"], [chain["state"] for chain in saved["chains"]])
+        chains = [
+            Chain(state, chain["rng"], [Trace(**chain["trace"])] * bool(chain["trace"]["n_draws"]))
+            for state, chain in zip(states, saved["chains"], strict=True)
+        ]
+        sentences = {name: tuple(saved[name]) for name in ("notes", "warnings")}
+        return Run(**saved | sentences | {"chains": chains, "tuning": tuning})
 
     def _read(self, entropy: list[int]) -> tuple[Run, list[str]]:
         with FORMAT.reading(self._path) as (header, arrays):
             if header["format_version"] == 1:
+                Mismatch.check({"temper": not self._kernel.plan.temper})
                 return self._kernel.migrated(header, arrays, entropy), _UNCHECKED_IN_VERSION_1
             Mismatch.check({"method": header["method"] == self._kernel.name})
             changed, unchecked = compare(header["fingerprint"], self._fingerprint)

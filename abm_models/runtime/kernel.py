@@ -18,6 +18,7 @@ import numpy as np
 from abm_models.runtime.archive import Arrays, Header
 from abm_models.runtime.convergence import Targets, Verdict
 from abm_models.support.errors import InputError, positive_number, whole_number
+from abm_models.support.interrupts import check_stop
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,13 @@ class Plan:
     warmup: int | None = None
     thin: int | None = None
     until: Converged | None = None
+    temper: bool | None = None  # by default, only if there are signs of several modes
 
     def __post_init__(self) -> None:
+        if not isinstance(self.temper, bool | np.bool_ | None):
+            raise InputError(
+                f"temper must be True, False, or None to let the run decide, not {self.temper!r}"
+            )
         for name, least in (("chains", 1), ("draws", 1), ("warmup", 0), ("thin", 1)):
             if (value := getattr(self, name)) is not None or name in ("chains", "draws"):
                 object.__setattr__(self, name, whole_number(name, value, least))
@@ -121,6 +127,10 @@ class Run:
     warmed: int = 0  # ... and the draws in them
     goal: int = 0  # the number of kept draws that the run is heading for
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # any one of them spoils the verdict
+    figures: dict[str, float] = field(default_factory=dict)  # for the result's attributes
+    searched: bool = False  # whether a search for other modes has found none
+    tried: bool = False  # whether tempering was tried, and was out of reach
 
     @property
     def states(self) -> list[Any]:
@@ -151,19 +161,103 @@ class Run:
 
 Result = TypeVar("Result")
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]  # a map, wherever the chains run
-Step = Callable[[Any, np.random.Generator, int], Trace]
 
 
-class Kernel(ABC, Generic[Result]):
+class Walker(ABC):
+    """One chain's working memory, for a stretch of draws. It changes its state in place.
+
+    Its `place` is where it stands, apart from its own adaptation. Tempering swaps places between walkers.
+    """
+
+    place: Any
+
+    @abstractmethod
+    def advance(self, rng: np.random.Generator, draw: int) -> None:
+        """Take the steps of one draw. They are numbered from the start of the stretch."""
+
+    @abstractmethod
+    def record(self) -> None:
+        """Add where it stands to its trace."""
+
+    @abstractmethod
+    def close(self) -> Trace:
+        """Bring the state up to date, and return the trace."""
+
+
+Step = Callable[[Any, int], Walker]  # from a state, and the number of draws that will be recorded
+
+
+def walk(step: Step, state: Any, rng: np.random.Generator, n_draws: int) -> Trace:
+    """Take and record some draws."""
+    walker = step(state, n_draws)
+    for draw in range(n_draws):
+        check_stop()
+        walker.advance(rng, draw)
+        walker.record()
+    return walker.close()
+
+
+class Path(ABC):
+    """The distributions between a reference, at power 0, and a kernel's target, at power 1."""
+
+    has_prior: ClassVar[bool] = True  # whether the reference is the prior, which `draw` samples exactly
+    tries = 1  # the number of its draws that cost no more than a step
+
+    @abstractmethod
+    def rung(self, power: float) -> "Kernel":
+        """The kernel for one of them, with short draws whose length it does not tune."""
+
+    @abstractmethod
+    def first_tuning(self, rung: "Kernel", states: Sequence[Any]) -> Any:
+        """For a rung whose chains begin at these states."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, n: int) -> Sequence[Any]:
+        """Places from the reference. `None` stands for one that the target and every other rung rule out."""
+
+    def weigh(self, places: Sequence[Any], power: float) -> np.ndarray:
+        """The log weights of such draws, at one power above 0. They need not say which are barred."""
+        found = [
+            -np.inf if place is None else self.log_weights(place, np.array([power]))[0] for place in places
+        ]
+        return np.array(found)
+
+    @abstractmethod
+    def log_weights(self, place: Any, powers: np.ndarray) -> np.ndarray:
+        """A place's log-density at each power, less that of the reference. NaN bars it from any swap."""
+
+
+class Steps(ABC):
+    """How chains move, and how warm-up tunes that."""
+
+    batch: ClassVar[int | None] = (
+        None  # the draws in each call of a warm-up step, if its trace depends on that
+    )
+
+    @abstractmethod
+    def stage_length(self, run: Run) -> int:
+        """The draws in the coming stage of warm-up; 0 if warm-up is over."""
+
+    @abstractmethod
+    def stepper(self, run: Run) -> Step:
+        """What makes each chain's walker, under the run's tuning. It must pickle."""
+
+    @abstractmethod
+    def retune(self, run: Run, rng: np.random.Generator, spread: Spread, cut: bool) -> tuple[Any, list[Any]]:
+        """The tuning and states after a stage of warm-up. With `cut`, time is up and it is the last."""
+
+    def period(self, tuning: Any) -> int:
+        """A chain may be cut only after a multiple of this many draws."""
+        return 1
+
+
+class Kernel(Steps, Generic[Result]):
     """One method, on one problem. It holds nothing that changes, so chains can share it or get copies."""
 
     name: ClassVar[str]  # of the call, for messages
     result_name: ClassVar[str] = "posterior"  # under which `Interrupted` carries the result
     state_type: ClassVar[type]
     tuning_type: ClassVar[type]
-    batch: ClassVar[int | None] = (
-        None  # the draws in each call of a warm-up step, if its trace depends on that
-    )
     plan: Plan
 
     @abstractmethod
@@ -175,29 +269,41 @@ class Kernel(ABC, Generic[Result]):
         """The first tuning, and a different state for each chain."""
 
     @abstractmethod
-    def stage_length(self, run: Run) -> int:
-        """The draws in the coming stage of warm-up; 0 if warm-up is over."""
-
-    @abstractmethod
-    def stepper(self, run: Run) -> Step:
-        """`step(state, rng, n_draws)` under the run's tuning. It changes the state in place, and pickles."""
-
-    @abstractmethod
-    def retune(self, run: Run, rng: np.random.Generator, spread: Spread, cut: bool) -> tuple[Any, list[Any]]:
-        """The tuning and states after a stage of warm-up. With `cut`, time is up and it is the last."""
-
-    @abstractmethod
     def result(self, run: Run, interrupted: bool = False) -> Result:
         """What the user gets for the draws so far."""
+
+    @abstractmethod
+    def features(self, rows: Arrays) -> np.ndarray | None:
+        """The (draw, feature) numbers by which modes differ, if these rows of a trace have them."""
+
+    @abstractmethod
+    def scouts(self, run: Run, rng: np.random.Generator, spread: Spread) -> list[Any] | None:
+        """States from across the prior, found without the chains' help; `None` if no mode can be missed."""
+
+    @abstractmethod
+    def log_likelihood(self, state: Any) -> float:
+        """How well a state fits the data."""
+
+    @abstractmethod
+    def path(self, tuning: Any) -> Path:
+        """For tempering, given the tuning that the chains have reached."""
+
+    @abstractmethod
+    def step_seconds(self, tuning: Any) -> float:
+        """Roughly what a rung's draw would cost, reckoned from the problem's size and never by the clock."""
+
+    def explorer(self, run: Run) -> Step:
+        """The scouts' steps."""
+        return self.stepper(run)
+
+    def restored(self, tuning: dict[str, Any], states: list[dict[str, Any]]) -> tuple[Any, list[Any]]:
+        """The tuning and the states whose fields a checkpoint held."""
+        return self.tuning_type(**tuning), [self.state_type(**state) for state in states]
 
     def verdict(self, result: Any) -> Verdict:
         """Whether a result has converged."""
         verdict: Verdict = result.verdict
         return verdict
-
-    def period(self, tuning: Any) -> int:
-        """A chain may be cut only after a multiple of this many draws."""
-        return 1
 
     def hopeless(self, run: Run) -> bool:
         """Whether no number of further draws could converge."""

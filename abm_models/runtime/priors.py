@@ -130,6 +130,11 @@ class Priors:
         """The values at one quantile of each prior."""
         return np.array([prior.ppf(q) for prior, q in zip(self.priors.values(), quantiles, strict=True)])
 
+    def draws(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """(n, parameter) draws from the priors, on the unconstrained scale."""
+        with np.errstate(divide="ignore"):
+            return self.free(self.at(rng.random((len(self), n)))).T.reshape(n, len(self))
+
     def log_jacobian(self, free: np.ndarray) -> float:
         """The log of the determinant of the derivative of `values`."""
         return float(sum(t.log_jacobian(u) for t, u in zip(self.transforms, free, strict=True)))

@@ -44,6 +44,7 @@ class Draws:
     _problem: Problem
     _targets: Targets = field(default_factory=Targets)
     _entries: np.ndarray | None = None  # what `Individuals.count` added up
+    _warnings: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
         """The parameters, with one row for each draw."""
@@ -89,11 +90,11 @@ class Draws:
         return f"{self.sampler}: {chains} chains of {draws:,} draws" + ", interrupted" * self.interrupted
 
     def __repr__(self) -> str:
-        return "\n".join([self._headline(), self._table().to_string(), *self.notes, _ADVICE])
+        return "\n".join([self._headline(), self._table().to_string(), *self._warnings, *self.notes, _ADVICE])
 
     def _repr_html_(self) -> str:
         blocks = [pages.paragraph(self._headline()), pages.table(self._table())]
-        return pages.fragment([*blocks, pages.bullets([*self.notes, _ADVICE])])
+        return pages.fragment([*blocks, pages.bullets([*self._warnings, *self.notes, _ADVICE])])
 
 
 def judged(draws: Draws) -> Verdict:
@@ -103,8 +104,11 @@ def judged(draws: Draws) -> Verdict:
     ]
     if draws.population is None:
         return judge(
-            groups or [Quantities(["log_likelihood"], draws.log_likelihood[..., None])], None, draws._targets
+            groups or [Quantities(["log_likelihood"], draws.log_likelihood[..., None])],
+            None,
+            draws._targets,
+            draws._warnings,
         )
     population = draws.population.reshape(*draws.population.shape[:2], -1)
     groups.append(Quantities([f"population {index}" for index in range(population.shape[2])], population))
-    return judge(groups, FinalMap(draws.final_states), draws._targets)
+    return judge(groups, FinalMap(draws.final_states), draws._targets, draws._warnings)

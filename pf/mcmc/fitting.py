@@ -49,23 +49,27 @@ def pmmh(
     executor: Executor | None = None,
     progress: bool | None = None,
     until: Converged | None = None,
+    temper: bool | None = None,
     **options: Any,
 ) -> Draws:
     """Sample parameters and hidden states by particle marginal Metropolis-Hastings. It is exact.
 
     - `priors`: frozen `scipy.stats` distributions by name: a field, an entry (`"beta_infection[1]"`), a whole
-      vector, or a name in the observations. Chains start scattered about the model's values.
+      vector, or a name in the observations. Half of the chains start about the model's values, and half from
+      the priors.
     - `parameters`: values in place of the model's: fixed ones, or starting points for those with priors.
     - `method` and `options`: as for `pf.filter`. For the static model, `"translated-poisson"` is an
       approximate likelihood.
     - `n_particles`, `warmup` and `thin`: automatic unless given. A draw is `thin` iterations; `draws` counts
       those that each chain keeps, and `warmup` those that it discards first.
     - `states=False` keeps only the parameters.
-    - `until`, `checkpoint`, `seed`, `jobs`, `executor` and `progress`: as for `polyabm.sample`.
+    - `until`, `temper`, `checkpoint`, `seed`, `jobs`, `executor` and `progress`: as for `polyabm.sample`.
 
     Ctrl-C raises `Interrupted`, which has the draws so far as `.draws`.
     """
-    runner = Runner(Plan(chains, draws, warmup, thin, until), seed, checkpoint, jobs, executor, progress)
+    runner = Runner(
+        Plan(chains, draws, warmup, thin, until, temper), seed, checkpoint, jobs, executor, progress
+    )
     problem = problem_of(model, observations, steps)
     unknowns = Unknowns(problem, priors, parameters or {})
     sampler: Sampler
@@ -107,6 +111,7 @@ def gibbs(
     executor: Executor | None = None,
     progress: bool | None = None,
     until: Converged | None = None,
+    temper: bool | None = None,
     method: str = "auxiliary",
     n_particles: int | None = None,
     states: bool = True,
@@ -118,7 +123,9 @@ def gibbs(
     `update="single-site"` or in random blocks of `block_size`; with `swaps`, half of the iterations swap
     statuses instead. The other arguments are those of `pmmh`; here the filter only draws the first history.
     """
-    runner = Runner(Plan(chains, draws, warmup, thin, until), seed, checkpoint, jobs, executor, progress)
+    runner = Runner(
+        Plan(chains, draws, warmup, thin, until, temper), seed, checkpoint, jobs, executor, progress
+    )
     one_of("update", update, ("block", "single-site"))
     problem = problem_of(model, observations, steps)
     if not isinstance(problem, EpidemicProblem) or problem.others:

@@ -1,7 +1,7 @@
 """A fit, as a kernel for the runner: its stages of warm-up, and what it keeps of each draw."""
 
+import copy
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,21 +12,23 @@ import numpy as np
 from abm_models.runtime.archive import Arrays, Header, under
 from abm_models.runtime.checkpoint import Mismatch
 from abm_models.runtime.convergence import Verdict
-from abm_models.runtime.kernel import Chain, Kernel, Plan, Run, Spread, Step, Trace
+from abm_models.runtime.kernel import Chain, Kernel, Path, Plan, Run, Spread, Step, Trace, walk
 from abm_models.runtime.proposals import pooled_shapes
-from abm_models.support.errors import ModelError
+from abm_models.runtime.search import most_different, plausible
 from abm_models.support.limits import check_limit
-from abm_models.support.parallel import check_stop
 from pf.filters.flows.simulated import SimulatorProblem
 from pf.filters.flows.survey import SurveyedProblem
 from pf.filters.particles import each
 from pf.filters.pilots import AS_ASKED
 from pf.mcmc.draws import Draws, judged
 from pf.mcmc.samplers import Marginal, Sampler, State, Tuning
+from pf.mcmc.walker import FitWalker
 
 _STAGE_ENDS = (0.1, 0.25, 0.5, 0.8, 1.0)  # shares of warm-up
 _HEAT = (1, 1, 0.5)  # the power of the hottest temperature in the first stages
 _POOLED_STAGE = 2  # from this stage on, the chains share the shape of their proposals
+_STRAGGLING = 30.0  # in log-density, behind the best chain
+_MOST_TRIED, _SCOUTS, _CLIMB = 300, 8, 20  # draws from the priors; those followed; steps for each parameter
 _LEAST_STAGED = 50  # draws of warm-up; fewer make one stage
 
 
@@ -41,6 +43,16 @@ def _leap_share(leaps: np.ndarray) -> float:
     """How often to leap, given whether each leap was accepted; NaN stands for any other proposal."""
     rate = np.nansum(leaps) / max(np.isfinite(leaps).sum(), 1)
     return 0.6 if rate > 0.12 else 0.35 if rate > 0.03 else 0.1
+
+
+def _without_stragglers(run: Run) -> Run:
+    """A chain that began where the fit is hopeless takes after the best one. The search looks there again."""
+    heights = [state.log_likelihood + state.log_prior for state in run.states]
+    best, lowest = run.chains[int(np.argmax(heights))], max(heights) - _STRAGGLING * run.tuning.temperature
+    chains = [
+        c if height > lowest else copy.deepcopy(best) for c, height in zip(run.chains, heights, strict=True)
+    ]
+    return replace(run, chains=chains)
 
 
 class Fitting(Kernel[Draws]):
@@ -98,66 +110,34 @@ class Fitting(Kernel[Draws]):
     def start(self, rng: np.random.Generator, spread: Spread) -> tuple[Tuning, list[State]]:
         tuning = self.sampler.first_tuning(rng)
         tuning = replace(tuning, thin=self.plan.thin or 1, temperature=self._temperature(0))
-        return tuning, spread(partial(self.sampler.start, tuning), rng.spawn(self.plan.chains))
+        return tuning, spread(
+            partial(self.sampler.start, tuning), list(enumerate(rng.spawn(self.plan.chains)))
+        )
 
     def stage_length(self, run: Run) -> int:
         return self._lengths[run.stage] if run.stage < len(self._lengths) else 0
 
     def stepper(self, run: Run) -> Step:
-        return partial(self._warm if run.warming else self._draw, run.tuning)
-
-    def _warm(self, tuning: Tuning, state: State, rng: np.random.Generator, n_draws: int) -> Trace:
-        visited, leaps = [], []
-        for _ in range(n_draws * tuning.thin):
-            check_stop()
-            accepted, leapt = self.sampler.step(state, tuning, True, rng)
-            visited.append(state.free)
-            leaps.append(accepted if leapt else np.nan)
-        return Trace(n_draws, {"visited": np.array(visited), "leaps": np.array(leaps, dtype=float)})
-
-    def _kept(self, state: State, totals: Arrays) -> dict[str, Any]:
-        """What is kept of a draw. Its history is added to the `totals`."""
-        row: dict[str, Any] = {
-            "parameters": self.unknowns.values(state.free),
-            "log_likelihood": state.log_likelihood,
-            "log_prior": state.log_prior - self.unknowns.log_jacobian(state.free),
-        }
-        final = state.path * self.states
-        if final and isinstance(self.problem, SurveyedProblem):
-            occupancy, final = self.problem.occupancy(state.path[0]), [state.path[0][-1].copy()]
-            row["population"] = self.problem.population(occupancy)
-            if not totals:
-                totals["sums"] = np.zeros((2, *occupancy.shape))
-            totals["sums"][0] += occupancy
-            totals["sums"][1] += np.square(occupancy, dtype=float)
-            if individuals := self.problem.individuals:
-                if "entries" not in totals:
-                    totals["entries"] = individuals.blank(len(occupancy))
-                individuals.count(occupancy, totals["entries"])
-        return row | {f"final{index}": array for index, array in enumerate(final)}
-
-    def _draw(self, tuning: Tuning, state: State, rng: np.random.Generator, n_draws: int) -> Trace:
-        rows, totals = defaultdict(list), Arrays()
-        for _ in range(n_draws):
-            check_stop()
-            accepted = math.fsum(self.sampler.step(state, tuning, False, rng)[0] for _ in range(tuning.thin))
-            for name, value in (
-                self._kept(state, totals) | {"acceptance_rate": accepted / tuning.thin}
-            ).items():
-                rows[name].append(value)
-            if any(np.shape(values[-1]) != np.shape(values[0]) for values in rows.values()):
-                raise ModelError(
-                    "the simulator's last state changes shape between runs; fit with states=False"
-                )
-        return Trace(n_draws, {name: np.array(values) for name, values in rows.items()}, totals)
+        return partial(FitWalker, self.sampler, run.tuning, run.warming, self.states)
 
     def retune(
         self, run: Run, rng: np.random.Generator, spread: Spread, cut: bool
     ) -> tuple[Tuning, list[State]]:
-        stage, sampler = run.stage + 1, self.sampler
+        stage = run.stage + 1
         last = cut or stage == len(self._lengths)
         tuning = replace(run.tuning, temperature=1.0 if last else self._temperature(stage))
-        tuning, states = sampler.retune(tuning, run, rng, spread, last), []
+        if stage == _POOLED_STAGE and self.sampler.pools:
+            run = _without_stragglers(run)
+        tuning, states = self.reshaped(run, self.sampler.retune(tuning, run, rng, spread, last), last)
+        if last and self.plan.thin is None and stage >= _POOLED_STAGE:
+            n_visited = min(len(state.visited) for state in states)
+            traces = [state.visited[n_visited * 4 // 5 : n_visited] for state in states]
+            tuning = replace(tuning, thin=_thinning(traces))
+        return tuning, [replace(state, visited=state.visited[:0]) if last else state for state in states]
+
+    def reshaped(self, run: Run, tuning: Tuning, last: bool) -> tuple[Tuning, list[State]]:
+        """Fit the proposals to where the chains have been."""
+        stage, sampler, states = run.stage + 1, self.sampler, []
         for chain in run.chains:
             visited = np.concatenate([chain.state.visited, chain.trace.rows["visited"]])
             states.append(replace(chain.state, visited=visited, age=0 if sampler.pools else chain.state.age))
@@ -170,14 +150,66 @@ class Fitting(Kernel[Draws]):
             tuning = replace(tuning, patch_centres=centres, patch_factors=factors, leap_share=share)
             if not last or not len(run.tuning.patch_centres):
                 states = [replace(state, factor=factor) for state in states]
-        if last and self.plan.thin is None and stage >= _POOLED_STAGE:
-            tuning = replace(tuning, thin=_thinning([trace[len(trace) * 2 // 3 :] for trace in traces]))
-        return tuning, [replace(state, visited=state.visited[:0]) if last else state for state in states]
+        return tuning, states
+
+    def features(self, rows: Arrays) -> np.ndarray | None:
+        if "parameters" not in rows:
+            return None
+        found = [self.unknowns.free(rows["parameters"].T).T.reshape(len(rows["parameters"]), -1)]
+        if "population" in rows and not self.sampler.pools:  # a filter sums over the histories' modes
+            found.append(rows["population"].reshape(len(found[0]), -1))
+        return np.hstack(found)
+
+    def log_likelihood(self, state: State) -> float:
+        return float(self.sampler.log_weights(state, np.ones(1))[0])
+
+    def _climbed(self, tuning: Tuning, task: tuple[State, np.random.Generator]) -> State:
+        """Up to the nearest peak, without the leaps that would take a scout straight to the chains."""
+        sampler = copy.copy(self.sampler)
+        sampler.lenient, alone = True, Tuning(tuning.method, tuning.reason, tuning.n_particles, tuning.noise)
+        walk(partial(FitWalker, sampler, alone, True, False), *task, _CLIMB * (1 + len(self.unknowns)))
+        return task[0]
+
+    def scouts(self, run: Run, rng: np.random.Generator, spread: Spread) -> list[State] | None:
+        if not len(self.unknowns) and self.sampler.pools:
+            return None
+        n_tried = min(max(run.n_draws * run.tuning.thin // 10, 20), _MOST_TRIED)
+        if not (
+            drawn := [
+                s for s in spread(partial(self.sampler.from_prior, run.tuning), rng.spawn(n_tried)) if s
+            ]
+        ):
+            return []
+        likely = [
+            drawn[i] for i in np.unique(plausible(np.array([s.log_likelihood for s in drawn]), 100, rng))
+        ]
+        likely.sort(key=lambda state: -state.log_likelihood)
+        places = [state.free if len(state.free) else state.path[0].ravel() for state in likely]
+        chosen = [likely[index] for index in most_different(np.array(places, dtype=float), _SCOUTS)]
+        return spread(
+            partial(self._climbed, run.tuning), list(zip(chosen, rng.spawn(len(chosen)), strict=True))
+        )
+
+    def explorer(self, run: Run) -> Step:
+        sampler = copy.copy(self.sampler)
+        sampler.lenient = True
+        return partial(FitWalker, sampler, run.tuning, False, self.states)
+
+    def path(self, tuning: Tuning) -> Path:
+        return _PriorPath(self, tuning)
+
+    def step_seconds(self, tuning: Tuning) -> float:
+        particles = tuning.n_particles if self.sampler.pools else 20
+        return (
+            self.problem.n_times
+            * (6e-5 + 2e-9 * particles * self.problem.particle_bytes)
+            * (self.plan.thin or 1)
+        )
 
     def _described(self, run: Run) -> tuple[dict[str, Any], list[str]]:
         """The settings that warm-up left, and notes on them."""
         tuning, notes = run.tuning, [*self.notes, *run.notes]
-        settings: dict[str, Any] = {"warmup": run.warmed, "thin": tuning.thin}
+        settings: dict[str, Any] = {"warmup": run.warmed, "thin": tuning.thin, **run.figures}
         if isinstance(self.sampler, Marginal):
             settings |= {"filter": tuning.method, "n_particles": tuning.n_particles}
             if run.warmed:
@@ -222,6 +254,7 @@ class Fitting(Kernel[Draws]):
             problem,
             self.plan.targets,
             run.pooled("entries"),
+            run.warnings,
         )
 
     def verdict(self, result: Draws) -> Verdict:
@@ -277,3 +310,34 @@ class Fitting(Kernel[Draws]):
         return same_length and math.isclose(
             self.unknowns.log_prior(state.free), state.log_prior, abs_tol=1e-6
         )
+
+
+class _Rung(Fitting):
+    """One rung of a ladder. All rungs must keep one filter, since its estimates are part of their target."""
+
+    def retune(
+        self, run: Run, rng: np.random.Generator, spread: Spread, cut: bool
+    ) -> tuple[Tuning, list[State]]:
+        return self.reshaped(run, run.tuning, cut)
+
+
+class _PriorPath(Path):
+    def __init__(self, fitting: Fitting, tuning: Tuning) -> None:
+        self._fitting, self._sampler = fitting, fitting.sampler
+        self._tuning = Tuning(
+            tuning.method, tuning.reason, tuning.n_particles, tuning.noise, thin=fitting.plan.thin or 1
+        )
+
+    def rung(self, power: float) -> Kernel:
+        sampler = copy.copy(self._sampler)
+        sampler.lenient, sampler.power = power < 1, power
+        return _Rung(sampler, self._fitting.plan, 1, self._fitting.states and power == 1)
+
+    def first_tuning(self, rung: Kernel, states: Sequence[State]) -> Tuning:
+        return self._tuning
+
+    def draw(self, rng: np.random.Generator, n: int) -> list[State | None]:
+        return [self._sampler.heated_draw(self._tuning, rng) for _ in range(n)]
+
+    def log_weights(self, place: State, powers: np.ndarray) -> np.ndarray:
+        return self._sampler.log_weights(place, powers)

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from abm_models.language.simulation import simulate
+from abm_models.observations.softened import nearest_possible, tempered
 from abm_models.runtime.kernel import Run, Spread
 from abm_models.runtime.proposals import LEAP, Patches, Walk
 from abm_models.support.errors import InputError, LimitError
@@ -23,18 +25,20 @@ from pf.filters.pilots import AS_ASKED, choose, explain_zero, log_likelihoods
 from pf.filters.problems import Settings, at_values
 from pf.filters.smc import sweep
 from pf.kernels import gibbs
+from pf.kernels.epidemic import INFECTED
 from pf.kernels.stream import new_stream
 from pf.mcmc.unknowns import Unknowns
 
 _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 20_000
 _SECOND_LOOK = 2  # the stage of warm-up after which the filter is chosen again
+_STARTS = 8  # draws from the priors, of which a chain starts at the best
 _PATIENCE = 20  # rejections in a row, after which warm-up draws the current estimate again
 Evaluation = tuple[float, Callable[[], list[np.ndarray]]]  # a log-likelihood, and a way to get its path
 
 
 @dataclass(eq=False)
 class State(Walk):
-    """One state. Under Gibbs sampling, `log_likelihood` is that of the history and the reports together."""
+    """One chain. Under Gibbs sampling, `log_likelihood` is that of the history and the reports together."""
 
     log_prior: float
     log_likelihood: float
@@ -57,10 +61,19 @@ class Tuning:
     patch_centres: np.ndarray = field(default_factory=lambda: np.zeros(0))
     patch_factors: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
-    def acceptance(self, dimension: int) -> float:
+    def acceptance(self, dimension: int, heat: float) -> float:
         """The rate to aim at: lower for a noisy likelihood, which often refuses even the smallest step."""
-        noise = min(self.noise / self.temperature**2, 4.0)
+        noise = min(self.noise / heat**2, 4.0)
         return (0.234 + 0.2 / max(dimension, 1)) * (0.35 + 0.65 * math.erfc(math.sqrt(noise) / 2))
+
+
+def _tolerated(evaluate: Callable[[], Evaluation]) -> Evaluation:
+    """A prior may reach values that the chains never would, and at which the model breaks down."""
+    try:
+        with np.errstate(all="ignore"):
+            return evaluate()
+    except (ValueError, ArithmeticError, MemoryError):
+        return -math.inf, list
 
 
 class Sampler(ABC):
@@ -68,6 +81,8 @@ class Sampler(ABC):
 
     name: str
     exact = True
+    power = 1.0  # of the likelihood, on a rung of a ladder
+    lenient = False  # whether parameters that the model refuses are only rejected, as in a search
     pools = False  # whether the chains' draws show the shape that proposals should have
 
     def __init__(self, problem: Problem, unknowns: Unknowns, settings: Settings, states: bool) -> None:
@@ -112,9 +127,38 @@ class Sampler(ABC):
             settings, reason = choose(self.problem, self.settings, values, rng, by_cost=True)
         return Tuning(settings.method, reason, settings.n_particles, noise=1.0 * self.pools)
 
-    def start(self, tuning: Tuning, rng: np.random.Generator) -> State:
-        """The best of a few scattered points. If all have no likelihood, come closer, and add particles."""
-        unknowns = self.unknowns
+    def state_at(self, free: np.ndarray, log_likelihood: float, path: list[np.ndarray]) -> State:
+        """A new chain."""
+        factor = np.diag(0.3 * np.minimum(self.unknowns.spread, 2) / math.sqrt(max(len(free), 1)))
+        return State(
+            free, factor, 0, self.unknowns.log_prior(free), log_likelihood, path, np.zeros((0, len(free)))
+        )
+
+    def from_prior(self, tuning: Tuning, rng: np.random.Generator) -> State | None:
+        """A chain at parameters drawn from the priors; `None` if the likelihood is 0 there."""
+        free = self.unknowns.draws(rng, 1)[0]
+        if self.unknowns.log_prior(free) == -math.inf:
+            return None
+        log_likelihood, path = _tolerated(partial(self.estimate, free, tuning, rng))
+        return self.state_at(free, log_likelihood, path()) if log_likelihood > -math.inf else None
+
+    def heated_draw(self, tuning: Tuning, rng: np.random.Generator) -> State | None:
+        """A draw at power 0 of this sampler's own target."""
+        return self.from_prior(tuning, rng)
+
+    def log_weights(self, state: State, powers: np.ndarray) -> np.ndarray:
+        """An estimate of the likelihood is raised to a power as the likelihood itself would be."""
+        return powers * state.log_likelihood
+
+    def start(self, tuning: Tuning, task: tuple[int, np.random.Generator]) -> State:
+        """The best of a few points: for every other chain from the priors, or else near the model's values.
+
+        If none of those has any likelihood, come closer, and add particles.
+        """
+        unknowns, (chain, rng) = self.unknowns, task
+        drawn = [self.from_prior(tuning, rng) for _ in range(_STARTS * (chain % 2) * bool(len(unknowns)))]
+        if any(drawn):
+            return max(filter(None, drawn), key=lambda state: state.log_likelihood)
         for reach, more in ((1, 1), (1, 1), (0.3, 4), (0.1, 16), (0, 16)):
             trial = replace(
                 tuning,
@@ -127,10 +171,7 @@ class Sampler(ABC):
                 if (prior := unknowns.log_prior(free)) > -math.inf
             ]
             if tried and (best := max(tried, key=lambda point: point[1] + point[2]))[2] > -math.inf:
-                factor = np.diag(
-                    0.3 * np.minimum(unknowns.spread, 2) / math.sqrt(max(len(unknowns.names), 1))
-                )
-                return State(best[0], factor, 0, best[1], best[2], best[3](), np.zeros((0, len(unknowns))))
+                return self.state_at(best[0], best[2], best[3]())
         values, settings = unknowns.named(unknowns.centre), self.filter_of(trial)
         time = sweep(self.problem, settings.flow(self.problem, values), settings, rng).zero_at
         why = (
@@ -173,18 +214,22 @@ class Sampler(ABC):
     ) -> tuple[bool, bool]:
         """Update the parameters. Returns whether the proposal was accepted, and whether it was a leap."""
 
+        heat = tuning.temperature / (self.power if self.pools else 1)  # Gibbs sampling tempers its reports
+
         def rises(free: np.ndarray, needed: float) -> bool:
             if (log_prior := self.unknowns.log_prior(free)) == -math.inf:
                 return False
-            floor = state.log_likelihood + (needed + state.log_prior - log_prior) * tuning.temperature
-            log_likelihood, path = evaluate(free, floor)
+            floor = state.log_likelihood + (needed + state.log_prior - log_prior) * heat
+            log_likelihood, path = (
+                _tolerated(partial(evaluate, free, floor)) if self.lenient else evaluate(free, floor)
+            )
             if accepted := log_likelihood > floor:
                 state.log_prior, state.log_likelihood, state.path = log_prior, log_likelihood, path()
             return accepted
 
         patches = Patches(tuning.patch_centres, tuning.patch_factors, tuning.leap_share)
         accepted, kind = state.step(
-            rises, rng, tuning.acceptance(len(state.free)) if warming else None, patches
+            rises, rng, tuning.acceptance(len(state.free), heat) if warming else None, patches
         )
         return accepted, kind == LEAP
 
@@ -212,7 +257,10 @@ class Marginal(Sampler):
     ) -> tuple[float, bool]:
         # Warm-up need not be exact, and should not be held up by one lucky estimate.
         if warming and (state.age == 0 or state.rejections >= _PATIENCE):
-            (log_likelihood, path), state.rejections = self.estimate(state.free, tuning, rng), 0
+            (log_likelihood, path), state.rejections = (
+                _tolerated(partial(self.estimate, state.free, tuning, rng)),
+                0,
+            )
             if log_likelihood > -math.inf:
                 state.log_likelihood, state.path = log_likelihood, path()
         accepted, leapt = self._metropolis(
@@ -292,7 +340,27 @@ class Augmented(Sampler):
         with self._at(free) as values:
             model, noise = at_values(self.problem, values)
             rates = rates_of(model)
-            return gibbs.Law(rates.initial, self.problem.dynamics(rates)[1], self.problem.log_reports(noise))
+            reports = self.problem.log_reports(noise)
+            if self.power < 1:
+                reports = tempered(*nearest_possible(reports), self.power)
+            return gibbs.Law(rates.initial, self.problem.dynamics(rates)[1], reports)
+
+    def heated_draw(self, tuning: Tuning, rng: np.random.Generator) -> State | None:
+        free, problem = self.unknowns.draws(rng, 1)[0], self.problem
+        try:
+            occupancy = simulate(
+                at_values(problem, self.unknowns.named(free))[0], problem.n_times - 1, rng
+            ).occupancy
+        except ValueError:
+            return None
+        possible = self.unknowns.log_prior(free) > -math.inf
+        return self.state_at(free, 0.0, [occupancy.argmax(axis=2).astype(np.uint8)]) if possible else None
+
+    def log_weights(self, state: State, powers: np.ndarray) -> np.ndarray:
+        reports = self.problem.log_reports(at_values(self.problem, self.unknowns.named(state.free))[1])
+        seen = np.arange(len(reports)), (state.path[0] == INFECTED).sum(axis=1)
+        nearest, distance = nearest_possible(reports)
+        return tempered(nearest[seen].sum(), distance[seen].sum(), powers)
 
     def _scan(self, history: gibbs.History, law: gibbs.Law, rng: np.random.Generator) -> None:
         stream, size = new_stream(rng), self.block_size

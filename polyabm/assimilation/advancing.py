@@ -71,7 +71,12 @@ class Stream:
         settings = self.settings
         if settings.scheme == POISSON:
             return Plan(
-                settings.chains, settings.draws, settings.warmup, settings.thin or thin, settings.until
+                settings.chains,
+                settings.draws,
+                settings.warmup,
+                settings.thin or thin,
+                settings.until,
+                settings.temper,
             )
         warmup = min(max(settings.draws // 8, _PILOT_DRAWS[0]), _PILOT_DRAWS[1])
         return Plan(1, settings.draws, warmup, settings.particle_thin)

@@ -28,10 +28,11 @@ class Settings:
     start_seconds: float
     cap_scale: float
     until: Converged | None = None
+    temper: bool | None = None
 
     def __post_init__(self) -> None:
         one_of("scheme", self.scheme, SCHEMES)
-        checked = vars(Plan(self.chains, self.draws, self.warmup, self.thin, self.until)).copy()
+        checked = vars(Plan(self.chains, self.draws, self.warmup, self.thin, self.until, self.temper)).copy()
         checked |= {
             "window": whole_number("window", self.window, 1),
             "particles": whole_number("n_particles", self.particles, 2),
@@ -41,6 +42,8 @@ class Settings:
             name: positive_number(name, getattr(self, name)) for name in ("start_seconds", "cap_scale")
         }
         vars(self).update(checked)
+        if self.temper and self.scheme != POISSON:
+            raise InputError("particles already come from the prior; temper is for scheme='poisson'")
         if self.until and self.scheme != POISSON:
             raise InputError(
                 "more draws cannot make up for too few particles; raise n_particles in place of until"

@@ -61,7 +61,7 @@ class Assimilation:
         each forward as a Gaussian on an unconstrained scale.
     seed
         The same seed and windows give the same draws, at any `jobs`, on any `executor`, and across a save.
-    jobs, executor, progress, start_seconds, cap_scale
+    jobs, executor, progress, start_seconds, cap_scale, temper
         As for `polyabm.sample`.
     """
 
@@ -86,13 +86,25 @@ class Assimilation:
         cap_scale: float = 1.0,
         n_particles: int | None = None,
         until: Converged | None = None,
+        temper: bool | None = None,
     ) -> None:
         priors = _checked_priors(model, priors)
         if n_particles is not None and particles not in (250, n_particles):
             raise InputError("particles is another name for n_particles; give just one of them")
         n_particles = particles if n_particles is None else n_particles
         settings = Settings(
-            scheme, window, lag, chains, draws, n_particles, thin, warmup, start_seconds, cap_scale, until
+            scheme,
+            window,
+            lag,
+            chains,
+            draws,
+            n_particles,
+            thin,
+            warmup,
+            start_seconds,
+            cap_scale,
+            until,
+            temper,
         )
         if priors and scheme != POISSON:
             raise InputError(f"scheme={scheme!r} cannot estimate {', '.join(priors)}; use scheme='poisson'")

@@ -110,6 +110,11 @@ def add_chains(parser: argparse.ArgumentParser, iterations: str) -> None:
     add("--report", metavar="FILE.html", help="also write the report")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
     _add_pairs(parser, "--derived", "NAME=FORMULA", "also record a function of parameters", "R0=beta/gamma")
+    add(
+        "--temper",
+        action=argparse.BooleanOptionalAction,
+        help="temper, for several modes and the marginal likelihood (default: if there are signs of modes)",
+    )
     add_draws(parser, iterations)
     add_workers(parser)
     add = parser.add_argument_group("running until converged (any of these turns it on)").add_argument

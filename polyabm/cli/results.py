@@ -70,7 +70,7 @@ def run_chains(arguments: argparse.Namespace, method: Callable[..., Posterior], 
     """Run `sample` or `fit` as the options of `add_chains` ask, then write and print the result."""
     out = output(arguments, arguments.out)
     report, checkpoint = outputs(arguments, "report", "checkpoint")
-    settings |= options.given(arguments, *options.DRAWS)
+    settings |= options.given(arguments, *options.DRAWS, "temper")
     targets = options.given(arguments, "ess", "r_hat", "seconds")
     if targets or arguments.until_converged:
         settings["until"] = polyabm.Converged(**targets)

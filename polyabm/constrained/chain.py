@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from abm_models import InputError
-from abm_models.runtime.kernel import Trace
-from abm_models.support.parallel import check_stop
+from abm_models.runtime.kernel import Trace, Walker
 from polyabm.constrained.steps import Fitted
 from polyabm.constrained.system import System
 from polyabm.polyhedron.flips import BLOCK_SIZE, LONGEST_EXCURSION, FlipChain
@@ -59,28 +58,50 @@ class Recipe:
             total += declaration.checked(f"correction {number}", correction(declaration.named(x)), x)
         return total
 
-    def step(self, state: State, rng: np.random.Generator, n_draws: int) -> Trace:
-        """Take some draws, and record the share of each one's runs that were accepted."""
-        system, units, x = self.system, self.fitted.units, state.point
-        flips = FlipChain(self.fitted.space, BLOCK_SIZE, LONGEST_EXCURSION, state.penalty)
-        points, accepted = np.empty((n_draws, system.n)), np.zeros(n_draws)
-        excess = self.log_excess(x) if self.corrected else 0.0
-        if excess == -np.inf and not self.rate:
+
+class FlipWalker(Walker):
+    """It records the share of each draw's runs that were accepted."""
+
+    def __init__(self, recipe: Recipe, state: State, n_draws: int) -> None:
+        self._recipe, self._state = recipe, state
+        self._flips = FlipChain(recipe.fitted.space, BLOCK_SIZE, LONGEST_EXCURSION, state.penalty)
+        self._points, self._accepted, self._n_accepted = list[np.ndarray](), list[float](), 0
+        self.place = state.point
+        if self._excess == -np.inf and not recipe.rate:
             raise InputError(
                 "warm-up found no point where the density is above 0; state where it is by bounds and "
                 "constraints, rather than by -inf in a factor or a correction"
             )
-        for draw in range(n_draws):
-            check_stop()
-            for _ in range(self.runs):
-                flips.load(x / units)
-                flips.tune(rng, self.visits, self.rate) if self.rate else flips.run(rng, self.visits)
-                proposal = system.settled(flips.point * units)
-                proposed = self.log_excess(proposal) if self.corrected else 0.0
-                # A chain that starts where the density is 0 wanders until it is not.
-                if excess == -np.inf or rng.random() < math.exp(min(proposed - excess, 0)):
-                    x, excess = proposal, proposed
-                    accepted[draw] += 1 / self.runs
-            points[draw] = x
-        state.point, state.penalty = x, flips.penalty
-        return Trace(n_draws, {"points": points, "accepted": accepted})
+
+    @property
+    def place(self) -> np.ndarray:
+        return self._state.point
+
+    @place.setter
+    def place(self, point: np.ndarray) -> None:
+        self._state.point, self._excess = (
+            point,
+            self._recipe.log_excess(point) if self._recipe.corrected else 0.0,
+        )
+
+    def advance(self, rng: np.random.Generator, draw: int) -> None:
+        recipe, flips, units, self._n_accepted = self._recipe, self._flips, self._recipe.fitted.units, 0
+        for _ in range(recipe.runs):
+            flips.load(self._state.point / units)
+            flips.tune(rng, recipe.visits, recipe.rate) if recipe.rate else flips.run(rng, recipe.visits)
+            proposal = recipe.system.settled(flips.point * units)
+            proposed = recipe.log_excess(proposal) if recipe.corrected else 0.0
+            # A chain that starts where the density is 0 wanders until it is not.
+            if self._excess == -np.inf or rng.random() < math.exp(min(proposed - self._excess, 0)):
+                self._state.point, self._excess = proposal, proposed
+                self._n_accepted += 1
+
+    def record(self) -> None:
+        self._points.append(self._state.point)
+        self._accepted.append(self._n_accepted / self._recipe.runs)
+
+    def close(self) -> Trace:
+        self._state.penalty = self._flips.penalty
+        return Trace(
+            len(self._points), {"points": np.array(self._points), "accepted": np.array(self._accepted)}
+        )

@@ -79,6 +79,14 @@ class Declaration:
             for v in self.variables
         }
 
+    def log_density(self, x: np.ndarray) -> float:
+        """At a feasible point. Whatever is not a number counts as impossible."""
+        total = sum(float(factor(factor.form.at(x).reshape(1, -1)).sum()) for factor in self.factors)
+        with np.errstate(all="ignore"):
+            for correction in self.corrections if total > -np.inf else ():
+                total += float(np.sum(correction(self.named(x))))
+        return total if total < np.inf else -np.inf
+
     def checked(self, name: str, terms: Any, x: np.ndarray) -> float:
         """The sum of a function's terms of the log-density at a feasible point."""
         total = float(np.sum(terms))

@@ -4,17 +4,20 @@ Warm-up fits the curves and the steps to where the chains are, and chooses the t
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from abm_models import InputError
+from abm_models.runtime.archive import Arrays
 from abm_models.runtime.convergence import measure
-from abm_models.runtime.kernel import Kernel, Plan, Run, Spread, Step
-from polyabm.constrained.chain import Recipe, State
-from polyabm.constrained.declaration import Linear, Values
+from abm_models.runtime.kernel import Kernel, Path, Plan, Run, Spread, Step, walk
+from abm_models.runtime.search import most_different, plausible
+from polyabm.constrained.chain import FlipWalker, Recipe, State
+from polyabm.constrained.declaration import Factor, Linear, Values
 from polyabm.constrained.starts import Search
 from polyabm.constrained.steps import fit_chain
 from polyabm.constrained.system import System
@@ -25,6 +28,7 @@ _STAGE = 40  # draws
 _LEAST_STAGES, _MOST_STAGES = 6, 20
 _WANTED_ESS = 0.35  # for each draw
 _MOST_VISITS, _MOST_RUNS = 20_000, 60  # in one draw, unless `thin` is given
+_SCOUTS, _CLIMB, _WIDEST = 8, 8, 30.0  # their number; their first draws; and their reach, beside the chains'
 _LOW_ACCEPTANCE, _HIGH_ACCEPTANCE = 0.35, 0.7
 
 
@@ -113,13 +117,12 @@ class Flipper(Kernel[Posterior]):
     def stepper(self, run: Run) -> Step:
         recipe = self._recipe(run.tuning)
         if run.warming:
-            return replace(
-                recipe, rate=0.5 / (1 + run.stage), rough=run.tuning.rough and self._n_stages > 1
-            ).step
+            rough = run.tuning.rough and self._n_stages > 1
+            return partial(FlipWalker, replace(recipe, rate=0.5 / (1 + run.stage), rough=rough))
         if recipe.log_excess(point := run.states[0].point) > -np.inf:
             for name in self.statistics:  # fail now, rather than after the draws
                 self._recorded(name, point[None, None])
-        return recipe.step
+        return partial(FlipWalker, recipe)
 
     def retune(
         self, run: Run, rng: np.random.Generator, spread: Spread, cut: bool
@@ -137,6 +140,45 @@ class Flipper(Kernel[Posterior]):
         return replace(
             tuning, rough=rough and (stage < 2 or _far_off(self._recipe(tuning), points))
         ), run.states
+
+    def features(self, rows: Arrays) -> np.ndarray:
+        return rows["points"]
+
+    def log_likelihood(self, state: State) -> float:
+        return self.system.declaration.log_density(state.point)
+
+    def scattered(self, rng: np.random.Generator, n: int) -> list[np.ndarray]:
+        """Corners of ever wider boxes; where all the variables are real, also points between them."""
+        search = Search(self.system, self.start_seconds)
+        centre = search.deepest()
+        corners = np.array([search.scattered(*centre, rng, _WIDEST ** (k / n)) for k in range(n)])
+        if not self.system.real.all():
+            return list(corners)
+        return [*corners, *map(self.system.settled, rng.dirichlet(np.full(n, 2 / n), 8 * n) @ corners)]
+
+    def _climbed(self, task: tuple[np.ndarray, np.random.Generator]) -> State:
+        """With curves and steps fitted to where the scout is, since those of the chains may not suit it."""
+        (point, rng), thin = task, _least_thin(n_columns := len(self.system.basis.own))
+        state = State(point, first_penalty(min(n_columns, BLOCK_SIZE)))
+        for _ in range(2):
+            recipe = self._recipe(Tuning(state.point[None], thin, max(thin // 5, 1)))
+            walk(partial(FlipWalker, replace(recipe, rate=0.2)), state, rng, _CLIMB)
+        return state
+
+    def scouts(self, run: Run, rng: np.random.Generator, spread: Spread) -> list[State]:
+        points = np.array(self.scattered(rng, 2 * _SCOUTS))
+        levels = np.array([self.system.declaration.log_density(x) for x in points])
+        if len(likely := np.unique(plausible(levels, 4 * len(points), rng))):
+            points = points[likely]
+        points = points[most_different(points, _SCOUTS)]
+        found = spread(self._climbed, list(zip(points, rng.spawn(len(points)), strict=True)))
+        return [state for state in found if self.log_likelihood(state) > -np.inf]
+
+    def path(self, tuning: Tuning) -> Path:
+        return _FlatPath(self, tuning)
+
+    def step_seconds(self, tuning: Tuning) -> float:
+        return 3e-4 + 3e-6 * (self.plan.thin or _least_thin(len(self.system.basis.own)))
 
     def _recorded(self, name: str, points: np.ndarray) -> np.ndarray:
         statistic, named = self.statistics[name], self.system.declaration.named
@@ -162,9 +204,59 @@ class Flipper(Kernel[Posterior]):
             fixed=fixed,
             sample_stats={"acceptance_rate": run.rows("accepted")},
             sampling_cpu_seconds=run.cpu_seconds,
-            attributes={"thin": run.tuning.thin, "warmup": run.warmed, "seed": self.seed},
+            attributes={"thin": run.tuning.thin, "warmup": run.warmed, "seed": self.seed, **run.figures},
+            warnings=run.warnings,
             notes=run.notes,
             targets=self.plan.targets,
             interrupted=interrupted,
         )
         return Posterior.from_record(record)
+
+
+def _powered(function: Callable[[Any], Any], power: float, values: Any) -> Any:
+    logs = np.asarray(function(values), dtype=float)
+    return np.where(logs > -np.inf, power * np.where(logs > -np.inf, logs, 0), -np.inf)
+
+
+def _tails(centre: np.ndarray, scale: np.ndarray, power: float, values: np.ndarray) -> np.ndarray:
+    return np.asarray(-(1 - power) * np.abs(values - centre) / scale)
+
+
+class _FlatPath(Path):
+    """There is no prior, so the reference is flat, with wide tails for the variables that have no bounds."""
+
+    has_prior = False
+
+    def __init__(self, flipper: Flipper, tuning: Tuning) -> None:
+        self._flipper, system = flipper, flipper.system
+        self._loose = loose = np.flatnonzero(np.isinf(system.upper - system.lower)[: system.n])
+        self._centre = np.median(tuning.points, axis=0)[loose]
+        self._scale = 3 * (2 + np.abs(self._centre) + np.ptp(tuning.points, axis=0)[loose])
+
+    def rung(self, power: float) -> Kernel:
+        flipper, loose = self._flipper, self._loose
+        system, declared = flipper.system, flipper.system.declaration
+        if power < 1:
+            factors = [
+                Factor(each.form, partial(_powered, each.function, power)) for each in declared.factors
+            ]
+            form = Linear("the tails", loose.shape, system.rows[loose], np.zeros(len(loose)))
+            factors += [Factor(form, partial(_tails, self._centre, self._scale, power))] * bool(len(loose))
+            corrections = tuple(partial(_powered, each, power) for each in declared.corrections)
+            system = System(replace(declared, factors=tuple(factors), corrections=corrections))
+        plan = replace(
+            flipper.plan, warmup=None, thin=flipper.plan.thin or _least_thin(len(system.basis.own))
+        )
+        return replace(flipper, system=system, plan=plan, statistics=flipper.statistics if power == 1 else {})
+
+    def first_tuning(self, rung: Kernel, states: Sequence[State]) -> Tuning:
+        thin = rung.plan.thin or 1
+        return Tuning(np.array([state.point for state in states]), thin, thin, rough=False)
+
+    def draw(self, rng: np.random.Generator, n: int) -> list[np.ndarray]:
+        return self._flipper.scattered(rng, n // 3)
+
+    def log_weights(self, place: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        gain = self._flipper.system.declaration.log_density(place)
+        gain -= _tails(self._centre, self._scale, 0, place[self._loose]).sum()
+        return powers * gain if gain > -np.inf else np.full(len(powers), np.nan)

@@ -143,6 +143,7 @@ class ConstrainedModel:
         until: Converged | None = None,
         start_seconds: float = 120.0,
         checkpoint: PathLike | None = None,
+        temper: bool | None = None,
     ) -> Posterior:
         """Sample by the flip chain. The method is exact, and `Posterior.statistics` has the draws by name.
 
@@ -150,7 +151,7 @@ class ConstrainedModel:
         counts feasible visits. The other arguments are those of `polyabm.sample`.
         """
         plan, start_seconds = (
-            Plan(chains, draws, warmup, thin, until),
+            Plan(chains, draws, warmup, thin, until, temper),
             positive_number("start_seconds", start_seconds),
         )
         runner = Runner(plan, seed, checkpoint, jobs, executor, progress)

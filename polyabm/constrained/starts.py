@@ -105,11 +105,13 @@ class Search:
             )
         return point, float(result.x[-1])
 
-    def scattered(self, centre: np.ndarray, depth: float, rng: np.random.Generator) -> np.ndarray:
+    def scattered(
+        self, centre: np.ndarray, depth: float, rng: np.random.Generator, scale: float = 1.0
+    ) -> np.ndarray:
         """A point far from the centre in a random direction, or the centre if none is found quickly."""
         system = self._system
         bounded = np.isfinite(system.upper - system.lower)[: system.n]
-        reach = np.where(bounded, np.inf, np.ceil(rng.uniform(1, 2, system.n) * (2 + np.abs(centre))))
+        reach = np.where(bounded, np.inf, np.ceil(scale * rng.uniform(1, 2, system.n) * (2 + np.abs(centre))))
         bounds = optimize.Bounds(np.append(centre - reach, depth / 10), np.append(centre + reach, 1))
         point = self._point(
             self._solve(np.append(rng.standard_normal(system.n), 0), bounds, node_limit=_NODES)

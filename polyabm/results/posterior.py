@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,13 @@ from polyabm.results.tree import build_tree, read_tree, write_tree
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class Estimate(NamedTuple):
+    """A number, with its Monte Carlo standard error."""
+
+    estimate: float
+    error: float
 
 
 class Posterior:
@@ -80,6 +87,15 @@ class Posterior:
         `attrs["why"]` also says why the others did not, and why any part of the model was not compiled.
         """
         return reading.moves(self.data)
+
+    @property
+    def log_marginal_likelihood(self) -> Estimate:
+        """The log-probability of the data under the model and its priors, if the run was tempered."""
+        if (name := "log_marginal_likelihood") not in (figures := self.data.attrs):
+            raise InputError(
+                "only tempering from a prior gives the marginal likelihood; run with temper=True"
+            )
+        return Estimate(float(figures[name]), float(figures[f"{name}_error"]))
 
     def summary(self) -> pd.DataFrame:
         """Estimates, errors, diagnostics and a status for each parameter, statistic and population.

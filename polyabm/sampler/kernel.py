@@ -1,30 +1,43 @@
 """The polyhedral sampler, as a kernel for the runner."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from abm_models.observations.softened import softened, tempered
 from abm_models.runtime.archive import Arrays, Header
-from abm_models.runtime.kernel import Kernel, Plan, Run, Spread, Step, Trace
+from abm_models.runtime.convergence.stillness import probe_map
+from abm_models.runtime.kernel import Kernel, Path, Plan, Run, Spread, Step, walk
 from polyabm.polyhedron import Inconsistent
 from polyabm.results import Posterior, Record
 from polyabm.results.derived import Derived
 from polyabm.sampler import warmup
 from polyabm.sampler.migration import migrated_run
-from polyabm.sampler.mixture import Makers, Mixture, State, Tuning
+from polyabm.sampler.mixture import Makers, State, Tuning
 from polyabm.sampler.moves import AUTO, Flips, Lineages, choose_moves
 from polyabm.sampler.moves.protocol import Conditions
 from polyabm.sampler.parameters import ParameterUpdate
-from polyabm.sampler.quantities import TOTALS, Quantities, Statistic
+from polyabm.sampler.quantities import Quantities, Statistic
 from polyabm.sampler.refusals import after_warm_up
 from polyabm.sampler.results import record_of
+from polyabm.sampler.scouts import Fit, Place, feasible_near, from_prior, likely_places, most_draws, simulated
 from polyabm.sampler.start import explain_conflict, find_start
 from polyabm.sampler.target import Target
+from polyabm.sampler.walker import SampleWalker
 
 _FIRST_STEP = 0.1  # of the parameters' walk, on the unconstrained scale
+_SCOUTS, _FRESH_SCOUTS, _CLIMB = 12, 4, 10  # from runs of the model, and built afresh; their first draws
+_MOST_TRIES, _TRIED_COUNTS = 40, 8000  # runs of the model for each offer to a ladder, and their total size
+_FEW_STATES = 64  # so that each is a feature
+
+
+def _climbed(step: Step, task: tuple[State, np.random.Generator]) -> State:
+    walk(step, *task, _CLIMB)
+    return replace(task[0], adapted={})
 
 
 class Sampler(Kernel[Posterior]):
@@ -33,6 +46,7 @@ class Sampler(Kernel[Posterior]):
     name, state_type, tuning_type = "sample", State, Tuning
     batch = 20
     derived = Derived()
+    _is_rung = False  # of a ladder, and so keeping its first thinning
 
     def __init__(
         self,
@@ -72,7 +86,16 @@ class Sampler(Kernel[Posterior]):
         """A new chain at these feasible counts and parameters."""
         return State(free, _FIRST_STEP * np.eye(len(free)), 0, self.target.layout.rows(counts), {})
 
+    def _state_near(self, task: tuple[np.ndarray | None, np.ndarray, np.random.Generator]) -> State | None:
+        """A chain at some parameters, with feasible counts near those given, if any can soon be found."""
+        counts = feasible_near(self.moves, self.fit, *task, self._start_seconds / 10)
+        return None if counts is None else self.state_at(counts, task[1])
+
     def _start(self, task: tuple[int, np.random.Generator]) -> State:
+        """On a small problem, every other chain begins near a run of the model that nearly fits."""
+        for place in likely_places(self.target, task[1], 1, effort=0.1) if task[0] % 2 else ():
+            if state := self._state_near((*place, task[1])):
+                return state
         counts, free = (
             find_start(self.lineages, self.flips, *task, self._start_seconds, self.moves),
             self.target.first_free,
@@ -104,47 +127,86 @@ class Sampler(Kernel[Posterior]):
 
     def stepper(self, run: Run) -> Step:
         makers = self.makers(run.tuning, rate=0.5 / (1 + run.stage) * run.warming)
-        return partial(self._step, run.tuning, makers, run.warming)
-
-    def _step(
-        self,
-        tuning: Tuning,
-        makers: Makers,
-        warming: bool,
-        state: State,
-        rng: np.random.Generator,
-        n_draws: int,
-    ) -> Trace:
-        mixture = Mixture(self.target, self.update, tuning, makers, state, warming)
-        rows, values, kept = self.quantities.blank(n_draws), [], []
-        for draw in range(n_draws):
-            mixture.advance(rng, draw)
-            self.quantities.record(mixture.position.counts, rows, draw)
-            values.append(self.target.unknowns.values(state.free) if len(state.free) else ())
-            if self.quantities.keep_trajectories and not warming:
-                kept.append(mixture.position.rows)
-        rows["parameters"], totals = np.array(values), {name: rows.pop(name) for name in TOTALS}
-        if kept:
-            rows |= {"trajectory": np.vstack(kept), "trajectory_size": np.array([len(each) for each in kept])}
-        if warming:
-            rows |= {
-                "batch_mean": totals["sums"][None, ..., 0] / np.float32(n_draws),
-                "batch_size": np.array([n_draws]),
-            }
-        return Trace(n_draws, rows, mixture.close() | ({} if warming else totals))
+        return partial(
+            SampleWalker, self.target, self.update, self.quantities, run.tuning, makers, run.warming
+        )
 
     def retune(
         self, run: Run, rng: np.random.Generator, spread: Spread, cut: bool
     ) -> tuple[Tuning, list[State]]:
-        tuning = warmup.after_stage(self.moves, run, self.plan, self.quantities.kind_of, self.update)
+        plan = replace(self.plan, thin=run.tuning.thin) if self._is_rung else self.plan
+        tuning = warmup.after_stage(self.moves, run, plan, self.quantities.kind_of, self.update)
         return tuning, [
             replace(state, adapted={}, refusals=after_warm_up(state.refusals)) for state in run.states
         ]
 
+    def features(self, rows: Arrays) -> np.ndarray:
+        final, n_draws = rows["final_occupancy"], len(rows["parameters"])
+        found = [
+            self.target.unknowns.free(rows["parameters"].T).T,
+            *(rows[name] for name in ("population", "statistics", "probes")),
+            final if final.shape[1] <= _FEW_STATES else probe_map(final[None]),
+        ]
+        return np.hstack([each.reshape(n_draws, -1) for each in found])
+
+    @cached_property
+    def fit(self) -> Fit:
+        """How well counts fit the observations."""
+        return Fit(self.target)
+
+    def log_likelihood(self, state: State) -> float:
+        return float(
+            self.fit((self.target.layout.counts(state.rows, self.target.structure), state.free), 1.0)
+        )
+
+    def scouts(self, run: Run, rng: np.random.Generator, spread: Spread) -> list[State] | None:
+        """Runs of the model that nearly fit, made feasible; and new starts, at draws from the priors."""
+        if self.moves[0].draws_exactly and not len(self.target.unknowns):
+            return None
+        places: list[Any] = likely_places(self.target, rng, _SCOUTS)
+        places += [(None, free) for free in self.target.unknowns.draws(rng, _FRESH_SCOUTS)]
+        tasks = [(*place, each) for place, each in zip(places, rng.spawn(len(places)), strict=True)]
+        states = [state for state in spread(self._state_near, tasks) if state]
+        if not states or not len(self.target.unknowns):
+            return states
+        # Parameters first climb to the nearest peak, with proposals that owe nothing to the chains.
+        step = self.stepper(Run(run.entropy, warmup.first_tuning(self.moves, states, None), []))
+        return spread(partial(_climbed, step), list(zip(states, rng.spawn(len(states)), strict=True)))
+
+    def heated(self, power: float) -> "Sampler":
+        """The sampler for a rung of a ladder."""
+        target, rung = self.target, copy.copy(self)
+        if power < 1:
+            options: Any = {name: getattr(target, name) for name in ("fermionic", "cap_scale")}
+            soft = Target(
+                target.model,
+                softened(target.observations, power),
+                target.steps,
+                target.unknowns.priors,
+                **options,
+            )
+            same = all(type(move)(soft, move.alone).declines() is None for move in self.moves)
+            names = [move.name for move in self.moves] if same else ()
+            rung = Sampler(soft, replace(self.plan, thin=self.plan.thin if same else None), names)
+        rung._is_rung = True
+        return rung
+
+    def path(self, tuning: Tuning) -> Path:
+        return _PriorPath(self)
+
+    def step_seconds(self, tuning: Tuning) -> float:
+        sweeps = max(self.plan.thin / self.moves[0].sweep_units, 1) if self.plan.thin else 1
+        moving = 2e-6 * max(tuning.n_agents * sweeps, 100) + 3e-9 * self.target.layout.size
+        return moving + 3e-4 * bool(len(self.target.unknowns))
+
     def record(self, run: Run) -> Record:
         """What the run has produced."""
         record = record_of(self.moves, self.quantities, run, chosen=self.attributes["moves"] == AUTO)
-        return replace(record, attributes={**record.attributes, **self.attributes}, targets=self.plan.targets)
+        attributes, warnings = (
+            {**record.attributes, **self.attributes, **run.figures},
+            [*run.warnings, *record.warnings],
+        )
+        return replace(record, attributes=attributes, warnings=warnings, targets=self.plan.targets)
 
     def result(self, run: Run, interrupted: bool = False) -> Posterior:
         return Posterior.from_record(
@@ -157,3 +219,51 @@ class Sampler(Kernel[Posterior]):
     def migrated(self, header: Header, arrays: Arrays, entropy: list[int]) -> Run:
         given = self.inputs() | vars(self.plan) | self.attributes | {"statistics": self.quantities.names}
         return migrated_run(header, arrays, self.moves, given, entropy)
+
+
+class _PriorPath(Path):
+    """Softened observations. The rungs' caps may differ, so no place that reaches one is swapped."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, self._target = sampler, sampler.target
+
+    @cached_property
+    def _soft(self) -> Sampler:
+        return self._sampler.heated(0.5)
+
+    @cached_property
+    def tries(self) -> int:  # type: ignore[override]
+        """Runs at the same parameters are simulated together, unless an invalid one could spoil the rest."""
+        target, rng = self._target, np.random.default_rng(0)
+        if len(target.unknowns) or not len(simulated(target, target.first_free, most_draws(target), rng)):
+            return 1
+        return int(np.clip(_TRIED_COUNTS / target.layout.size, 2, _MOST_TRIES))
+
+    def rung(self, power: float) -> Kernel:
+        return self._sampler.heated(power)
+
+    def first_tuning(self, rung: Kernel, states: Sequence[State]) -> Tuning:
+        assert isinstance(rung, Sampler)
+        return warmup.first_tuning(rung.moves, states, rung.plan.thin)
+
+    def draw(self, rng: np.random.Generator, n: int) -> list[Place | None]:
+        return from_prior(self._target, rng, *((1, n) if self.tries > 1 else (n, 1)))
+
+    def weigh(self, places: Sequence[Place | None], power: float) -> np.ndarray:
+        logs, valid = np.full(len(places), -np.inf), [place for place in places if place]
+        if self.tries > 1 and valid:
+            nearest, distance = self._sampler.fit.terms(
+                np.array([counts for counts, _ in valid]), valid[0][1]
+            )
+            logs[[place is not None for place in places]] = tempered(nearest, distance, power)
+        elif valid:
+            logs[[place is not None for place in places]] = [
+                self._sampler.fit(place, power) for place in valid
+            ]
+        return logs
+
+    def log_weights(self, place: Place, powers: np.ndarray) -> np.ndarray:
+        for sampler in (self._soft, self._sampler)[: 1 + (powers[-1] == 1)]:
+            if sampler.tabled and sampler.target.problem.at_cap(place[0]):
+                return np.full(len(powers), np.nan)
+        return self._sampler.fit(place, powers)

@@ -41,6 +41,7 @@ class Tuning:
     stages_at_limit: int = 0
     settled: bool = False  # whether one more stage of warm-up will do
     finished: bool = False
+    n_agents: float = 0.0  # in the first trajectories, counted once for each time
 
 
 @dataclass(eq=False)

@@ -114,6 +114,17 @@ def _disputed_earlier(run: Run, space: StateSpace) -> list[str]:
     return [f"time {time}, {space.describe(state)}" for time, state in disputed]
 
 
+def _never_moved(mean: np.ndarray, square: np.ndarray, direction: np.ndarray, space: StateSpace) -> list[str]:
+    """A note of the occupied cells that lie along a free direction of the polyhedron, and never changed."""
+    if not len(still := np.argwhere((mean > 0) & (square == mean**2) & (np.abs(direction) > 1e-8))):
+        return []
+    return [
+        f"{len(still):,} occupied cells never changed in any chain, such as (time {still[0, 0]}, "
+        f"{space.describe(still[0, 1])}), though no equality fixes them. Either the rule and the bounds do, "
+        "or other values are rare, or they are out of the chains' reach."
+    ]
+
+
 def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: bool) -> Record:
     """The draws so far."""
     target, space = moves[0].target, moves[0].target.structure.space
@@ -152,6 +163,9 @@ def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: b
         notes.append("The trajectories are restricted to at most one agent for each state, action and step.")
     if not any(move.irreducible or move.draws_exactly for move in moves):
         notes.append("Flips were left out, so some trajectories may be out of the chains' reach.")
+    direction = free_direction(moves)
+    if not moves[0].draws_exactly:
+        notes += _never_moved(mean, square, target.layout.split(direction)[0], space)
     statistics = {name: draws["statistics"][..., i] for i, name in enumerate(quantities.names)}
     if quantities.n_probes:
         statistics[PATH_PROBE] = draws["probes"]
@@ -165,7 +179,7 @@ def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: b
         agents=agents,
         parameters={name: draws["parameters"][..., i] for i, name in enumerate(target.unknowns.names)},
         statistics=statistics,
-        fixed=_fixed(quantities, free_direction(moves), population.shape[2:]),
+        fixed=_fixed(quantities, direction, population.shape[2:]),
         sample_stats=sample_stats,
         sampling_cpu_seconds=run.cpu_seconds,
         attributes=model_attributes(target.model, target.unknowns.priors)

@@ -53,6 +53,7 @@ def sample(
     checkpoint: PathLike | None = None,
     cap_scale: float = 1.0,
     derived: Mapping[str, Formula] | None = None,
+    temper: bool | None = None,
 ) -> Posterior:
     """Sample the posterior over trajectories of `steps` steps, and over any parameters that have priors.
 
@@ -98,6 +99,9 @@ def sample(
     derived
         Functions of the parameters to record, by name: `{"R0": "beta / gamma"}`, or a function whose
         arguments are named after parameters, such as `lambda beta, gamma: beta / gamma`.
+    temper
+        Parallel tempering gives each of several modes its share, and the marginal likelihood. By default it
+        is switched on if the chains disagree, or a search finds a region that they missed.
 
     Raises
     ------
@@ -118,7 +122,7 @@ def sample(
         positive_number("start_seconds", start_seconds),
         positive_number("cap_scale", cap_scale),
     )
-    plan = Plan(chains, draws, warmup, thin, until)
+    plan = Plan(chains, draws, warmup, thin, until, temper)
     runner = Runner(plan, None if seed is None else seeds, checkpoint, jobs, executor, progress)
     formulas = Derived(derived, model, priors)
     _check_size(model, steps, runner.threads, plan.chains * plan.draws)

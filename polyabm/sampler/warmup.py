@@ -35,9 +35,16 @@ def first_tuning(moves: Sequence[Move], states: Sequence[State], thin: int | Non
     """Settings for the first stage."""
     leader, target = moves[0], moves[0].target
     counts = np.mean([target.layout.counts(state.rows, target.structure) for state in states], axis=0)
-    thin = thin or math.ceil(leader.first_thin(counts[: target.layout.n_cells].sum() + 1))
+    n_agents = float(counts[: target.layout.n_cells].sum() + 1)
+    thin = thin or math.ceil(leader.first_thin(n_agents))
     units = {move.name: float(thin if move is leader else 1) for move in moves}
-    return Tuning(thin, units, {move.name: move.first_settings(counts) for move in moves}, target.first_free)
+    return Tuning(
+        thin,
+        units,
+        {move.name: move.first_settings(counts) for move in moves},
+        target.first_free,
+        n_agents=n_agents,
+    )
 
 
 def stage_length(run: Run, warmup: int | None) -> int:

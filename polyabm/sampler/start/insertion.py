@@ -5,11 +5,11 @@ import time
 import numpy as np
 
 from abm_models.support.interrupts import check_stop
-from polyabm.sampler.moves.lineages.arrays import Forest
+from polyabm.sampler.moves.lineages.arrays import Forest, set_weights
 from polyabm.sampler.moves.lineages.guides import guided, likelihood_factors
 from polyabm.sampler.moves.lineages.move import Lineages
 from polyabm.sampler.moves.lineages.mover import Forester, make_mixture
-from polyabm.sampler.target import Problem
+from polyabm.sampler.target import Problem, Weights
 
 _FLOOR = 1e-4  # growth may cross a constraint when it has no other way, so that it always finishes
 _RATES = {"regrow": 1, "regraft": 1, "bridge": 0.3, "cross": 0.3, "root": 1, "swap_root": 1}
@@ -46,12 +46,14 @@ def _shortfalls(problem: Problem, forest: Forest, rng: np.random.Generator) -> n
     return np.sort(np.concatenate(wanted)).astype(np.int32)
 
 
-def lenient_forester(lineages: Lineages) -> Forester:
-    """For forests that are not yet feasible."""
+def lenient_forester(lineages: Lineages, weights: Weights | None = None) -> Forester:
+    """For forests that are not yet feasible, under the first parameters or else these weights."""
     problem = lineages.target.problem
-    factors = likelihood_factors(problem, problem.weights, None, _FLOOR)
-    template = guided(problem, lineages.forest, problem.weights, factors, lineages.typical_rule)
+    weights = weights or problem.weights
+    factors = likelihood_factors(problem, weights, None, _FLOOR)
+    template = guided(problem, lineages.forest, weights, factors, lineages.typical_rule)
     forester = Forester(problem, template, make_mixture(problem, _RATES, _MINOR_RATES))
+    set_weights(forester.forest, weights)
     forester.forest.now["lenient"] = 1
     return forester
 
@@ -81,9 +83,13 @@ def mend(
 
 
 def construct(
-    lineages: Lineages, crowding: float, rng: np.random.Generator, deadline: float
+    lineages: Lineages,
+    crowding: float,
+    rng: np.random.Generator,
+    deadline: float,
+    weights: Weights | None = None,
 ) -> tuple[np.ndarray, int]:
     """Counts that satisfy continuity, and their violation, which is 0 if they are feasible."""
-    problem, forester = lineages.target.problem, lenient_forester(lineages)
+    problem, forester = lineages.target.problem, lenient_forester(lineages, weights)
     forester.insert(rng, _draw_roots(problem, forester.forest, crowding, rng), tries=3, as_roots=True)
     return mend(problem, forester, rng, deadline)

@@ -6,12 +6,12 @@ from functools import cache
 
 import numpy as np
 import pytest
+from polyabm.sampler.run import Driver
 
 import abm_models as abm
 from abm_models import Observation
 from polyabm.sampler.moves.lineages.arrays import SOFT_ANCHOR
 from polyabm.sampler.moves.lineages.mover import LineageMover
-from polyabm.sampler.run import Driver
 from tests.polyabm.sampler.access import MOVES, engine_for, exact_counts, mover_of
 from tests.polyabm.sampler.enumeration import assert_matches, discrepancies
 from tests.polyabm.sampler.problems import Case, Ring
