@@ -22,7 +22,7 @@ _WINDOW, _FEWEST_WINDOWS = 6, 40
 _MOST_FOLLOWED = 6
 _HOPELESS = 30.0  # a fall in log-likelihood that no share of the prior is taken to make up for
 _DEAR = 3e-3  # seconds for a step, past which tempering is not tried unasked
-_APART, _APART_EARLY, _APART_LATER = 1.1, 2.0, 1.25  # R-hats
+_APART, _APART_BY_STAGE = 1.1, (np.inf, 4.0, 2.0, 2.0, 1.25)  # R-hats
 
 
 def affordable(kernel: Kernel, tuning: Any) -> bool:
@@ -53,9 +53,8 @@ def apart(kernel: Kernel, run: Run) -> bool:
 
 def apart_in_warm_up(kernel: Kernel, run: Run) -> bool:
     """The same for a stage of warm-up, where the bar is higher until draws have had time to lengthen."""
-    if run.stage < 2 or run.n_draws < 40:
-        return False
-    return _r_hat(_features(kernel, run)) > (_APART_EARLY if run.stage < 4 else _APART_LATER)
+    bar = _APART_BY_STAGE[min(run.stage, len(_APART_BY_STAGE) - 1)]
+    return run.n_draws >= 40 and bar < np.inf and _r_hat(_features(kernel, run)) > bar
 
 
 def plausible(log_weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
