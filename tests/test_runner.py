@@ -50,7 +50,7 @@ METHODS = {
     "fit": fit(),
     "fit, Gibbs": fit(sampler="gibbs", thin=2),
     "constrained": constrained,
-    "sample, tempered": sample(temper=True, warmup=40, draws=20, priors={"death": stats.uniform(0, 0.3)}),
+    "sample, tempered": sample(temper=True, warmup=20, draws=20),
     "fit, tempered": fit(temper=True, warmup=20, draws=20),
     "constrained, tempered": lambda **options: constrained(temper=True, **options),
     "stream": stream("poisson"),

@@ -26,7 +26,7 @@ _STAGES, _MOVING_STAGES = np.array([20, 40, 60, 120, 160]), 3
 _PERIOD = 10  # draws; every kernel's own period divides it
 _MOST_RUNGS, _MOST_ON_TRIAL, _MOST_AT_FIRST = 80, 14, 10
 _WANTED_ESS, _WANTED_TRIPS = 0.35, 0.12  # for each draw
-_MOST_SCANS, _DRAW_SECONDS = 30, 0.04
+_MOST_SCANS, _DRAW_SECONDS, _FEWEST_JUDGED = 30, 0.04, 50
 _FEWEST_TRIPS, _FEWEST_ON_TRIAL = 100, 0.004  # in all; and for each scan
 _NOWHERE, _RISING, _FALLING = range(3)  # where a place has been since it was last at the lowest rung
 
@@ -264,6 +264,8 @@ class Tempered(Steps):
 
     def _scans(self, run: Run, trips: float) -> int:
         """Enough for the coldest rung to forget itself, and for round trips, as far as that is affordable."""
+        if run.n_draws < _FEWEST_JUDGED:
+            return int(run.tuning.scans)
         cold = _rung_run(run, len(run.tuning.tunings) - 1)
         features: Any = [self._rung(1.0).features(chain.trace.rows) for chain in cold.chains]
         shares = (
