@@ -42,7 +42,7 @@ from polyabm.sampler.target.tallies import NO_TABLE, implied_counts
 _KEPT_SHARE, _LAST_SHARE = 0.8, 0.5  # of the effective sample size, at a level and at the last step
 _LONGEST_RISE, _COLDEST, _MOST_LEVELS = 1.0, 20.0, 300
 _FEW_ANCESTORS = 5  # effective, in a chain
-# Nothing pins an agent to a softened count, so the moves for pinned lines are offered to all.
+# At low levels nothing pins an agent to a softened count, so the moves for pinned lines are offered to all.
 _RATES = {"regrow": 1.0, "regraft": 0.6, "bridge": 0.1, "cross": 0.1, "root": 2.0, "swap_root": 0.3}
 _MINOR_RATES = {"regrow": 0.5, "regraft": 0.2, "bridge": 0.05, "cross": 0.02}
 
