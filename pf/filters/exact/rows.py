@@ -1,7 +1,7 @@
 """The rows of the rule that a graph uses: a state, with what it senses, in one step if that matters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,9 +44,10 @@ class Rows:
     times: np.ndarray
     counts: sparse.csr_array
     caps: np.ndarray
+    sensed: np.ndarray | None = None  # the readings, if no parameter changes them
 
     @classmethod
-    def of(cls, sensing: Sensing, n_weights: int, examples: np.ndarray) -> "Rows":
+    def of(cls, sensing: Sensing, at: Valued, examples: np.ndarray) -> "Rows":
         """From an example of each: a state, a time, and then the occupancy."""
         states, times, occupancy = examples[:, 0].copy(), examples[:, 1].copy(), examples[:, 2:]
         (starts, targets, weight_of), form_of = sensing.by_form, sensing.form_of[states]
@@ -55,11 +56,14 @@ class Rows:
         reading = np.repeat(np.arange(len(forms)), sizes)
         entry = np.arange(len(reading)) + (starts[forms] + sizes - sizes.cumsum())[reading]
         agents = occupancy[reading // max(form_of.shape[1], 1), targets[entry]]
-        counts = sparse.csr_array((1.0 * agents, (reading, weight_of[entry])), (len(forms), n_weights))
+        counts = sparse.csr_array((1.0 * agents, (reading, weight_of[entry])), (len(forms), len(at.weights)))
         counts.eliminate_zeros()
-        return cls(states, times, counts, np.append(sensing.caps, 0)[forms].reshape(form_of.shape))
+        rows = cls(states, times, counts, np.append(sensing.caps, 0)[forms].reshape(form_of.shape))
+        return rows if sensing.varies else replace(rows, sensed=rows._sensed(at))
 
     def _sensed(self, at: Valued) -> np.ndarray:
+        if self.sensed is not None:
+            return self.sensed
         return np.minimum((self.counts @ at.weights).reshape(self.caps.shape), self.caps)
 
     def logs(self, at: Valued) -> np.ndarray:
@@ -105,7 +109,7 @@ class RowFinder:
         return np.column_stack([np.full(len(node), float(layer)), counted])
 
     def _rows(self, examples: np.ndarray) -> Rows:
-        return Rows.of(self._sensing, len(self._trials[0].weights), examples)
+        return Rows.of(self._sensing, self._trials[0], examples)
 
     def _add(self, examples: np.ndarray) -> None:
         self._budget.spend(examples.size + len(examples) * 10 * (5 + len(self._trials)))
