@@ -65,17 +65,25 @@ def entered(
     return sizes
 
 
-def group_sizes(model: Model, members: sparse.csr_array, times: np.ndarray | int) -> np.ndarray:
-    """Bounds (2, groups) on the agents in each group at its time. `members` marks each one's states by 1."""
-    structure, members = structure_of(model), members.astype(float)
-    space, sizes = structure.space, entered(model, structure.space, members, times)
-    parents, children = _moves(structure)
-    moves = sparse.csr_array((np.ones(len(parents)), (parents, children)), (space.size, space.size))
+def turnover(structure: Structure, members: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Whether actions can take agents out of each group, and whether they can add any."""
+    (parents, children), size = _moves(structure), structure.space.size
+    moves = sparse.csr_array((np.ones(len(parents)), (parents, children)), (size, size))
     within = (members @ moves).multiply(members).sum(axis=1)
     offspring = np.where(structure.leaves_space, 1, (structure.children >= 0).sum(axis=2))
     loses = (members @ moves.sum(axis=1) > within) | (members @ (offspring == 0).any(axis=1) > 0)
     gains = (members @ moves.sum(axis=0) > within) | (members @ (offspring > 1).any(axis=1) > 0)
-    return np.array([np.where(loses, 0, sizes[0]), np.where(gains, np.inf, sizes[1])])
+    return loses, gains
+
+
+def group_sizes(model: Model, members: sparse.csr_array, times: np.ndarray | int) -> np.ndarray:
+    """Bounds (2, groups) on the agents in each group at its time. `members` marks each one's states by 1."""
+    structure, members = structure_of(model), members.astype(float)
+    (least, most), (loses, gains) = (
+        entered(model, structure.space, members, times),
+        turnover(structure, members),
+    )
+    return np.array([np.where(loses, 0, least), np.where(gains, np.inf, most)])
 
 
 def _positions(space: StateSpace, names: tuple[str, ...]) -> tuple[np.ndarray, tuple[int, ...]]:

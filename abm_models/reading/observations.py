@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from abm_models.language.individuals import group_sizes
+from abm_models.language.individuals import group_sizes, turnover
 from abm_models.language.model import Model
 from abm_models.language.structure import every_agent, state_space, structure_of
 from abm_models.observations.misclassified import tested_groups
-from abm_models.observations.noise import check_setting
+from abm_models.observations.noise import Noise, check_setting
 from abm_models.observations.observations import Observation, Observations
 from abm_models.reading.cases import first_seen_entries, line_list_entries
 from abm_models.reading.cells import Labels
@@ -114,6 +114,8 @@ def read_observations(
         warnings.warn(f"{found.name} holds no counts, so nothing is observed", stacklevel=2)
     observations = Observations(model, _observations(entries, model_labels))
     _check_single(observations, [row for row, entry in enumerate(entries) if entry.single])
+    if first_seen:
+        observations += _still_positive(observations)
     if steps is not None:
         observations.check_times(steps)
     return observations
@@ -165,6 +167,22 @@ def _check_single(observations: Observations, rows: list[int]) -> None:
             f"{observations.source(rows[np.argmax(certain)])}: nothing says what a positive result shows; "
             "map its column to a name such as 'status=infected' with the option columns"
         )
+
+
+def _still_positive(firsts: Observations) -> list[Observation]:
+    """The later results that exact positives imply. They let a sampler prove which totals are fixed."""
+    loses = turnover(structure_of(firsts.model), firsts.weights)[0]
+    lasting = [
+        item
+        for item, may in zip(firsts, loses, strict=True)
+        if not may and item.noise == Noise("binomial", 1)
+    ]
+    return [
+        item.shifted(time - item.time)
+        for time in np.unique(firsts.times)
+        for item in lasting
+        if time > item.time
+    ]
 
 
 def _model_labels(model: Model) -> dict[str, list[Any]]:

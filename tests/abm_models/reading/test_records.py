@@ -15,6 +15,12 @@ DAILY = {"events": {"onset": "infection"}, "start": "2024-03-01", "step": "1 day
 FIRST = {"first_seen": {"first": "infected"}, "surveys": "2..4", "start": 2, "step": 0.5}
 
 
+class Lasting(SIR):
+    def actions(self, agents):
+        infected = np.where(agents.status == "susceptible", "infected", agents.status)
+        return super().actions(agents) | {"infection": agents.replace(status=infected)}
+
+
 def read(text, model=HERD, **options):
     return read_observations(io.StringIO(text), model, **options)
 
@@ -177,6 +183,18 @@ def test_first_seen_positive(never):
     seen = [(0, 0, 1), (0, 1, 0), (0, 2, 0), (2, 1, 1), (2, 2, 0), (4, 2, 0)]
     expected = [Observation(time, count, agent=agent, status="infected") for time, agent, count in seen]
     assert meaning(found) == meaning(Observations(HERD, expected))
+
+
+def test_a_status_that_nobody_leaves_is_seen_at_later_surveys_too():
+    text = "agent,first\n0,3\n1,\n"
+    for status, later in (
+        ("status=recovered", [(2, 1), (4, 1)]),
+        ("status=recovered, detection=0.5", [(2, 1)]),
+    ):
+        found = read(
+            text, Lasting(np.ones(3), [0.0], [0.0], [0.0]), **FIRST | {"first_seen": {"first": status}}
+        )
+        assert [(o.time, o.noise.count) for o in found if o.coordinates["agent"] == 0] == [(0, 0), *later]
 
 
 def test_an_empty_column_of_first_positives_is_remarked_on():
