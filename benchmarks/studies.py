@@ -42,14 +42,14 @@ class Field(tswv.Plot):
     """The plot's model, with a sparse `distance`: plants further apart do not infect one another."""
 
     def sensors(self, agents):
-        weights = self.distance.power(-self.power)
+        weights = self.distance.data**-self.power, (self.distance.row, self.distance.col)
         return {"pressure": Sensor.weighted(agents.status == "I", weights, over="plant")}
 
 
 def field(seed, side=100, reach=3.0):
     """An epidemic from one plant in 200 on a square lattice, surveyed as the plot was."""
     tree = KDTree(np.indices((side, side)).reshape(2, -1).T * [0.5, 1.0])
-    distance = sparse.csr_array(tree.sparse_distance_matrix(tree, reach, output_type="coo_matrix"))
+    distance = sparse.coo_array(tree.sparse_distance_matrix(tree, reach, output_type="coo_matrix"))
     distance.eliminate_zeros()
     model = Field(distance, np.random.default_rng(seed).random(side**2) < 0.005)
     diseased = simulate(model, 10, seed).occupancy[::2, :, 1]
