@@ -14,7 +14,7 @@ from abm_models.support.bundle import Bundle
 from abm_models.support.records import record_type
 
 GONE = -1  # in place of a state
-SMALL = 1e-30  # below which a filter's weights are rescaled
+SMALL = 1e-60  # below which a filter's weights are rescaled
 NOW = record_type(
     i8="address held faults remembered invalid_state invalid_time",
     f8="work ledger penalty unit largest",
@@ -54,6 +54,7 @@ class Wiring:
     panel_forms: np.ndarray  # (panels, K): -1 where the reading cannot matter
     reader_start: np.ndarray  # (F + 1,), into the panels that read each form ...
     readers: np.ndarray
+    lone_reader: np.ndarray  # (F,): the one panel that reads a real form with no cap, and no other; or -1
     sensor_of: np.ndarray  # (F,)
     real: np.ndarray  # (K,)
     layer_of: np.ndarray  # (T,)
@@ -119,6 +120,8 @@ class Paths(Roster, Wiring, Evidence, Bundle):
     scores: np.ndarray  # (places, A)
     faults: np.ndarray  # (places, A)
     draft: np.ndarray  # (2, T + 1)
+    changed: np.ndarray  # (T + 1,): the times at which a draft differs
+    probabilities: np.ndarray  # (A,)
     sensed: np.ndarray  # (K,)
     change: np.ndarray  # (K,)
     invalid: np.ndarray  # (K,): readings at which the rule was invalid

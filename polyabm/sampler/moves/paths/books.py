@@ -5,6 +5,7 @@ The books hold whole numbers, so they depend on the counts alone, and not on how
 
 import numpy as np
 
+from abm_models.support.bundle import prefetch
 from abm_models.support.jit import kernel
 from pf.kernels.stream import uniform
 from polyabm.sampler.moves.paths.arrays import GONE, Paths
@@ -160,20 +161,35 @@ def catch_up(p: Paths) -> None:
         p.stale[group] = not p.groups[group].solitary
 
 
+@kernel(inner=True, inline=True)
+def _fetch(p: Paths, t: int, state: int) -> None:
+    """A path's counts lie far apart in memory, so ask for all that will change before the first is needed."""
+    cell = t * p.n_states + state
+    for position in (cell, p.first_event + cell * p.n_actions):
+        prefetch(p.known, position)
+        prefetch(p.counts, position)
+
+
 @kernel(inner=True)
 def swap_in(p: Paths, slot: int, first: int, end: int, draft: int) -> None:
     """Exchange a draft with an agent's path, over these times. Doing so twice changes nothing."""
+    base, n_changed = slot * (p.steps + 1), 0
     for t in range(first, end):
-        old, new = p.path[slot * (p.steps + 1) + t], p.draft[draft + t]
-        if old != new:
-            p.path[slot * (p.steps + 1) + t], p.draft[draft + t] = new, old
-            add_events(p, t, old, -1)
-            add_events(p, t, new, 1)
-            before, after = p.ways[old].state, p.ways[new].state
-            if before != after:
-                add_agents(p, t, before, -1)
-                add_agents(p, t, after, 1)
-                if t == p.slots[slot].time:
-                    add_roots(p, t, before, -1)
-                    add_roots(p, t, after, 1)
-            p.now[0].work += 1.0
+        p.changed[n_changed] = t
+        n_changed += p.path[base + t] != p.draft[draft + t]
+    for index in range(n_changed):
+        _fetch(p, p.changed[index], p.ways[p.path[base + p.changed[index]]].state)
+    for index in range(n_changed):
+        t = p.changed[index]
+        old, new = p.path[base + t], p.draft[draft + t]
+        p.path[base + t], p.draft[draft + t] = new, old
+        add_events(p, t, old, -1)
+        add_events(p, t, new, 1)
+        before, after = p.ways[old].state, p.ways[new].state
+        if before != after:
+            add_agents(p, t, before, -1)
+            add_agents(p, t, after, 1)
+            if t == p.slots[slot].time:
+                add_roots(p, t, before, -1)
+                add_roots(p, t, after, 1)
+    p.now[0].work += n_changed

@@ -61,6 +61,7 @@ def _blank(shared: Shared, counts: np.ndarray) -> Paths:
             "mass": times * places,
             "entry": places,
             "scores": ways,
+            "probabilities": roster.n_actions,
             **dict.fromkeys(["sensed", "invalid"], wiring.n_sensors),
         },
         np.int64: {
@@ -68,7 +69,7 @@ def _blank(shared: Shared, counts: np.ndarray) -> Paths:
             "readings": steps * wiring.n_forms,
             "contexts": wiring.ways["context"].max() + times,
             "values": len(evidence.tallies),
-            "block_of": times,
+            **dict.fromkeys(["block_of", "changed"], times),
             "faults": ways,
             "change": wiring.n_sensors,
         },

@@ -6,13 +6,14 @@ nobody is counted. A reading of too few units to be precise is summed afresh whe
 
 import numpy as np
 
-from abm_models.language.compiled.calls import log_chance
+from abm_models.language.compiled.calls import evaluate, log_chance
 from abm_models.support.jit import kernel
-from polyabm.sampler.moves.paths.arrays import GONE, Paths
+from polyabm.sampler.moves.paths.arrays import GONE, SMALL, Paths
 
 CACHED_READINGS = 32
 _COARSE = 1 << 30  # units
 _NEGLIGIBLE = 1e-9  # in a log-probability
+_Sums = tuple[float, float, int]  # of the watchers' terms: logarithms, a product of the rest, and zeros
 
 
 @kernel(inner=True, inline=True)
@@ -213,16 +214,52 @@ def _readers_effect(p: Paths, t: int, form: int, amount: int, old: int, new: int
 
 
 @kernel(inner=True, inline=True)
-def _form_effect(p: Paths, t: int, form: int, amount: int, old: int, new: int) -> tuple[float, int]:
-    if p.curved[t * p.n_forms + form] and amount:
-        return _readers_effect(p, t, form, amount, old, new)
-    return amount * p.exposure[t * p.n_forms + form], 0
+def _probability(p: Paths, t: int, panel: int, action: int, units: int) -> float:
+    """Of a panel's action, at so many units of its one reading; 0 if that is coarse or the rule invalid."""
+    its, now = p.panels[panel], p.now[0]
+    p.sensed[its.only] = units * now.unit
+    valid = evaluate(
+        now.address, p.constants, its.state * p.width, p.sensed, 0, t, p.parameters, p.probabilities
+    )
+    return p.probabilities[action] if valid and not 0 < units < _COARSE else 0.0
+
+
+@kernel(inner=True, inline=True)
+def _lone_ratio(p: Paths, t: int, form: int, amount: int) -> float:
+    """The factor by which a form's change alters its term, with no logarithm; 0 unless one agent reads it."""
+    panel, n_agents, action = p.lone_reader[form], 0, 0
+    for each in range(p.n_actions if panel >= 0 else 0):
+        n = p.taken[(t * len(p.panels) + panel) * p.n_actions + each]
+        n_agents, action = n_agents + n, action + n * each
+    if n_agents != 1:
+        return 0.0
+    units = p.readings[t * p.n_forms + form]
+    before, after = (
+        _probability(p, t, panel, action, units),
+        _probability(p, t, panel, action, units + amount),
+    )
+    p.now[0].work += 1.0
+    return after / before if min(before, after) > SMALL else 0.0
+
+
+@kernel(inner=True, inline=True)
+def _with_form(p: Paths, t: int, form: int, amount: int, old: int, new: int, sums: _Sums) -> _Sums:
+    total, product, faults = sums
+    if not (p.curved[t * p.n_forms + form] and amount):
+        return total + amount * p.exposure[t * p.n_forms + form], product, faults
+    ratio = _lone_ratio(p, t, form, amount)
+    if ratio == 0:
+        term, zeros = _readers_effect(p, t, form, amount, old, new)
+        return total + term, product, faults + zeros
+    if SMALL < product < 1 / SMALL:
+        return total, product * ratio, faults
+    return total + np.log(product), ratio, faults
 
 
 @kernel(inner=True)
 def effect(p: Paths, t: int, old: int, new: int) -> tuple[float, int]:
     """What an agent's move from `old` to `new` adds to its watchers' log-probability, and to their zeros."""
-    (i, i_end), (j, j_end), total, faults = _column(p, t, old), _column(p, t, new), 0.0, 0
+    (i, i_end), (j, j_end), sums = _column(p, t, old), _column(p, t, new), (0.0, 1.0, 0)
     p.now[0].work += 0.04 * (i_end - i + j_end - j)
     while i < i_end and j < j_end:
         form, amount = min(p.column_form[i], p.column_form[j]), 0
@@ -230,12 +267,10 @@ def effect(p: Paths, t: int, old: int, new: int) -> tuple[float, int]:
             amount, i = -p.amounts[p.column_amount[i]], i + 1
         if p.column_form[j] == form:
             amount, j = amount + p.amounts[p.column_amount[j]], j + 1
-        term, zeros = _form_effect(p, t, form, amount, old, new)
-        total, faults = total + term, faults + zeros
+        sums = _with_form(p, t, form, amount, old, new, sums)
     start, end, sign = (i, i_end, -1) if i < i_end else (j, j_end, 1)
     for entry in range(start, end):
-        term, zeros = _form_effect(
-            p, t, p.column_form[entry], sign * p.amounts[p.column_amount[entry]], old, new
+        sums = _with_form(
+            p, t, p.column_form[entry], sign * p.amounts[p.column_amount[entry]], old, new, sums
         )
-        total, faults = total + term, faults + zeros
-    return total, faults
+    return sums[0] + (np.log(sums[1]) if sums[1] != 1 else 0.0), sums[2]

@@ -120,6 +120,9 @@ def lay_out_wiring(roster: Roster, rule: CompiledRule, sensing: Sensing, tallied
     panels, n_cached = _panels(rule, states, reads[states], linear, roster.steps)
     panel, sensor = np.nonzero(reads[states] >= 0)
     forms, real = reads[states][panel, sensor], np.array(rule.structure.real, dtype=bool)
+    alone = (np.bincount(forms)[forms] == 1) & (panels["only"][panel] >= 0) & real[sensor] & ~capped[panel]
+    lone = np.full(sensing.n_forms, -1)
+    lone[forms[alone]] = panel[alone]
     times = np.arange(roster.steps + 1)
     n_weights = links.weight_of.max(initial=-1) + 1
     return Wiring(
@@ -133,6 +136,7 @@ def lay_out_wiring(roster: Roster, rule: CompiledRule, sensing: Sensing, tallied
         panel_forms=reads[states].astype(np.int32).ravel(),
         reader_start=range_starts(forms, sensing.n_forms),
         readers=panel[np.argsort(forms, kind="stable")].astype(np.int32),
+        lone_reader=lone.astype(np.int32),
         sensor_of=sensing.sensor_of.astype(np.int32),
         real=real,
         layer_of=sensing.layer_of.astype(np.int64),
