@@ -56,3 +56,10 @@ def check_mixture(case, names, units=4, n_draws=4000):
     missed = sum(vector.tobytes() not in seen for vector in vectors[chances > 100 / n_draws])
     unreached = [f"{missed} likely trajectories were never reached"] * bool(missed)
     return bench.faults() + unreached + discrepancies(case.exact, draws[None])
+
+
+def check_chain(case, names, units=4, n_draws=1500):
+    """A chain from one fixed start has the posterior's means, where its trajectories are too many to list."""
+    bench = _Bench(case, names, units)
+    draws = bench.chain(exact_counts(case, 1, np.random.default_rng(0))[0], n_draws)
+    return bench.faults() + discrepancies(case.exact, draws[None], least_ess=50)

@@ -215,9 +215,14 @@ def each(cases):
     return pytest.mark.parametrize("case", cases.values(), ids=cases)
 
 
-@each(TABLED | {name: CASES[name] for name in ("two sensors", "two sensors, Fermionic", "cat and mouse")})
+@each(
+    TABLED
+    | UNTABLED
+    | {name: CASES[name] for name in ("two sensors", "two sensors, Fermionic", "cat and mouse")}
+)
 @pytest.mark.parametrize("names", [["paths"], ["paths", "lineages", "flips"]], ids=["alone", "mixed"])
 def test_exact_draws_stay_exact(case, names):
+    names = [name for name in names if name != "lineages" or case not in UNTABLED.values()]
     assert not check_move(case, names, units=2, n_chains=1000 if len(names) == 1 else 400)
 
 
