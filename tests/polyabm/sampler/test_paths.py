@@ -1,5 +1,7 @@
 """Draws of whole paths, against enumeration."""
 
+import copy
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,8 +15,11 @@ import polyabm
 from abm_models import InputError, ModelError, Observation, Sensor, competing
 from abm_models.runtime.convergence import measure
 from polyabm.sampler.moves.paths import evidence
-from tests.polyabm.sampler.access import sampler_for
-from tests.polyabm.sampler.enumeration import Exact, assert_matches
+from polyabm.sampler.moves.paths.move import PathDraws
+from polyabm.sampler.moves.protocol import Conditions, Position
+from polyabm.sampler.target import Target
+from tests.polyabm.sampler.access import exact_counts, sampler_for, with_roots
+from tests.polyabm.sampler.enumeration import Exact, assert_matches, discrepancies
 from tests.polyabm.sampler.harness import check_mixture, check_move
 from tests.polyabm.sampler.problems import CASES, Case, Contagion, odd
 
@@ -292,7 +297,7 @@ def test_starts_are_feasible_and_differ():
 def test_only_the_stretches_that_the_observations_leave_open_are_drawn():
     surveys = results_of("plant", [(2, 1, 0), (4, 1, 1), (6, 2, 0), (3, 3, 0)])
     model = Row(recovery=0.0)
-    windows = sampler_for(Case(model, surveys, 6), ["paths"]).moves[0].shared.evidence.windows
+    windows = sampler_for(Case(model, surveys, 6), ["paths"]).moves[0].layouts.usual.evidence.windows
     assert windows.tolist() == [(1, 2, 4), (3, 3, 7)]
 
 
@@ -315,9 +320,7 @@ def test_beside_the_tables_it_keeps_within_their_caps():
     posterior = case.sample(
         moves=["paths", "flips"], cap_scale=0.1, draws=50, warmup=20, keep_trajectories=True
     )
-    target = polyabm.sampler.target.Target(
-        case.model, abm.Observations(case.model, case.observations), 1, cap_scale=0.1
-    )
+    target = Target(case.model, abm.Observations(case.model, case.observations), 1, cap_scale=0.1)
     draws = case.exact.vectors(posterior)
     assert np.all(draws <= target.problem.upper[: draws.shape[2]]) and not posterior.verdict.converged
     with pytest.raises(InputError, match="raise cap_scale"):
@@ -346,3 +349,79 @@ def test_a_rule_that_gives_nan_where_a_path_could_go_is_an_error():
         ModelError, match=r"hazard nan for the state \(plant=1, status=S\) sensing pressure=2\.7"
     ):
         Case(Rooted(), [], 3).sample(moves="paths", draws=10, warmup=10)
+
+
+def sweeps(target, counts, n_draws, parameters=((),)):
+    """Draws (1, n, size) from a mover alone, under each of the `parameters` in turn; the last are kept."""
+    position, rng = Position(target, target.first_free, target.layout.rows(counts)), np.random.default_rng(0)
+    mover, draws = PathDraws(target, True).prepare({}, Conditions(position.free))(), []
+    for _ in range(n_draws):
+        for values in parameters:
+            position.free = target.unknowns.free(np.array(values))
+            mover.reweigh(position)
+            mover.step(position, rng, 8)
+        draws.append(position.counts[: target.layout.first_root].copy())
+    return np.array(draws)[None]
+
+
+@dataclass(frozen=True)
+class Threshold(SEIR):
+    """Tracing cannot follow beta. Beyond all the trial values, the first animal is set apart."""
+
+    def rule(self, agents, sensed):
+        beta = np.where(agents.animal == 0, 0.1 if self.beta > 5 else 0.7, 0.7) * math.tanh(self.beta)
+        return competing(
+            infection=(agents.status == "S") * beta * sensed.ill, onset=0.9 * (agents.status == "E")
+        )
+
+
+@pytest.mark.parametrize("betas", [[0.5], [0.5, 6.0]], ids=["alike", "set apart"])
+def test_states_that_only_seemed_alike_are_told_apart(betas):
+    case = Case(Threshold(beta=betas[-1]), [], 2)
+    target = Target(Threshold(), abm.Observations(Threshold(), []), 2, {"beta": stats.expon(scale=0.7)})
+    assert len(PathDraws(target, True).layouts.usual.wiring.panels) == 3
+    start = exact_counts(case, 1, np.random.default_rng(0))[0]
+    assert not discrepancies(case.exact, sweeps(target, start, 500, [[beta] for beta in betas]))
+
+
+def test_a_count_over_several_steps_is_weighed_once():
+    model, seen = Contagion(2), Observation(1, 3, status="ill", noise="poisson")
+    target, prior = Target(model, abm.Observations(model, [seen]), 2), Case(model, [], 2)
+    target.counted += target.layout.counted(abm.Observations(model, [Observation(2, 0, status="ill")]))
+    (vectors, chances), truth = prior.exact.trajectories(), copy.copy(prior.exact)
+    chances = chances * stats.poisson.pmf(3, target.counted[:, : truth.size] @ vectors.T)[0]
+    truth.mean = np.average(vectors, 0, chances)
+    truth.variance = truth.mean * (1 - truth.mean)
+    start = with_roots(prior, vectors[[np.argmax(chances)]])[0]
+    assert not discrepancies(truth, sweeps(target, start, 2000))
+
+
+@dataclass(frozen=True)
+class Blind(Herd):
+    def sensors(self, agents):
+        return {}
+
+    def rule(self, agents, sensed):
+        return {"turn": 0.3, "die": 0.2, "stay": 0.5}
+
+
+@each(
+    {
+        "no steps": Case(SEIR(), [Observation(0, 2, status="I", detection=0.8)], 0),
+        "no sensors": Case(Blind(), _SEEN, 2),
+        "one agent": Case(SEIR(animals=1, spark=0.5), [], 3),
+    }
+)
+def test_the_edges(case):
+    assert not check_move(case, ["paths"], n_chains=400)
+
+
+def test_a_held_start_stays():
+    case, rng = TABLED["exact totals"], np.random.default_rng(0)
+    target = Target(case.model, abm.Observations(case.model, case.observations), 2, holds_start=True)
+    position = Position(target, np.zeros(0), target.layout.rows(exact_counts(case, 1, rng)[0]))
+    mover, seen = PathDraws(target, True).prepare({}, Conditions(position.free, held=True))(), []
+    for _ in range(200):
+        mover.step(position, rng, 1)
+        seen.append(target.layout.split(position.counts)[0].copy())
+    assert [len(np.unique(np.array(seen)[:, t], axis=0)) > 1 for t in range(3)] == [False, True, True]

@@ -1,6 +1,6 @@
 """Gibbs draws of one agent's whole path, given all the others (Touloupou, Finkenstädt and Spencer 2020).
 
-`roster`, `wiring` and `evidence` lay a target out as the `arrays` that the kernels read. `sensing` weighs
-what an agent does to those who sense it, `books` keeps the sums, `draws` filters and samples, and `pairs`
-moves two agents at once. `mover` runs them for one chain, and `move` joins the protocol.
+`shared` lays a target out as `arrays`, from its `roster`, `wiring` and `evidence`. In the kernels, `sensing`
+and `scores` weigh an agent's ways, `draws` filters and samples, `pairs` moves two agents at once, and `books`
+keeps the sums. `mover` runs a `sweep` of them for one chain, and `move` joins the protocol.
 """

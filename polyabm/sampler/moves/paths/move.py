@@ -2,21 +2,16 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from abm_models import simulate
-from abm_models.language.compiled.sensing import Sensing
 from abm_models.support.parallel import check_stop
-from abm_models.support.records import pack
 from polyabm.sampler.moves.paths import sweep
-from polyabm.sampler.moves.paths.evidence import lay_out_evidence
-from polyabm.sampler.moves.paths.mover import PathMover, Shared
-from polyabm.sampler.moves.paths.programs import possible_actions
-from polyabm.sampler.moves.paths.roster import lay_out_roster, slots_by_quota
-from polyabm.sampler.moves.paths.wiring import lay_out_wiring
+from polyabm.sampler.moves.paths.mover import PathMover
+from polyabm.sampler.moves.paths.roster import slots_by_quota
+from polyabm.sampler.moves.paths.shared import Layouts
 from polyabm.sampler.moves.protocol import Conditions, Move, Mover, Position, Settings
 
 _MOST_STEPS = 10**8  # of all the agents together
@@ -48,35 +43,17 @@ class PathDraws(Move):
             return f"they would follow {n_agents:,} agents one by one"
         return None
 
-    def _sensing(self, capped: bool) -> Sensing:
-        """The rule's table reads a count that passes its end as its last."""
-        sensing = self.target.sensing
-        if not capped or not self.target.problem.open_ended.any():
-            return sensing
-        problem = self.target.problem
-        return replace(sensing, caps=np.where(problem.open_ended, problem.table.top, sensing.caps))
-
     @cached_property
-    def shared(self) -> Shared:
-        """The arrays of all chains. Beside other moves, they keep within the caps of the dense tables."""
-        target, rule, capped = self.target, self.target.rule, not self.alone
-        sensing, most = self._sensing(capped), slots_by_quota(target, capped)
-        roster = lay_out_roster(target, possible_actions(rule), most)
-        evidence, tables = lay_out_evidence(target, roster, capped)
-        wiring = lay_out_wiring(roster, rule, sensing, evidence.tallied)
-        sources = target.sources
-        unbounded = np.flatnonzero(np.isinf(sources.quota_upper[sources.quota]) & self.alone)
-        caps = pack(
-            position=roster.first_root + sources.cells[unbounded], slots=most[sources.quota[unbounded]]
-        )
-        return Shared(rule, sensing, roster, wiring, evidence, tables, caps)
+    def layouts(self) -> Layouts:
+        """The arrays of all chains."""
+        return Layouts(self.target, capped=not self.alone)
 
     def prepare(self, settings: Settings, conditions: Conditions) -> Callable[..., Mover]:
-        return partial(PathMover, self.shared, conditions.held)
+        return partial(PathMover, self.layouts, conditions.held)
 
     def _simulated(self, rng: np.random.Generator, free: np.ndarray) -> Position | None:
         """A trajectory of the model, unless it has more agents than there are slots."""
-        target, roster = self.target, self.shared.roster
+        target, roster = self.target, self.layouts.usual.roster
         position = Position(target, free, np.zeros((0, 4), dtype=np.int32))
         occupancy, events, roots = target.layout.split(position.counts)
         run = simulate(position.setting[0], target.steps, rng)
@@ -90,7 +67,7 @@ class PathDraws(Move):
         """Draw whole paths, from a simulation on, with a penalty in place of each zero in others' terms."""
         if (position := self._simulated(rng, free)) is None:
             return None
-        mover, fewest, stalled = PathMover(self.shared, False), np.inf, 0
+        mover, fewest, stalled = PathMover(self.layouts, False), np.inf, 0
         mover.load(position, rng)
         while stalled < _PATIENCE and time.monotonic() < deadline:
             check_stop()

@@ -1,21 +1,20 @@
 """One chain's paths."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from abm_models import InputError, Model, ModelError
 from abm_models.language.compiled.rule import CompiledRule
-from abm_models.language.compiled.sensing import Sensing
 from abm_models.language.structure import Structure, call_rule
 from abm_models.support.parallel import check_stop
 from abm_models.support.records import record_type
 from pf.kernels.stream import new_stream
 from polyabm.sampler.moves.paths import sweep
-from polyabm.sampler.moves.paths.arrays import NOW, Evidence, Paths, Roster, Wiring
-from polyabm.sampler.moves.paths.evidence import Tables
+from polyabm.sampler.moves.paths.arrays import NOW, Paths
+from polyabm.sampler.moves.paths.shared import Layouts, Shared
 from polyabm.sampler.moves.protocol import Mover, Position
 from polyabm.sampler.refusals import NEAR, count
 from polyabm.sampler.target.situations import Panels
@@ -26,20 +25,7 @@ _MOST_REMEMBERED = 1 << 13
 _STRETCH_WORK = 2e6  # between two looks for Ctrl-C
 
 
-@dataclass(frozen=True, eq=False)
-class Shared:
-    """What all chains read and none changes."""
-
-    rule: CompiledRule
-    sensing: Sensing
-    roster: Roster
-    wiring: Wiring
-    evidence: Evidence
-    tables: Tables
-    own_caps: np.ndarray  # records: the position of a Poisson root and its slots, unless the tables cap it
-
-
-def _blank(shared: Shared, counts: np.ndarray) -> Paths:
+def _blank(shared: Shared, rule: CompiledRule, counts: np.ndarray) -> Paths:
     """A chain's arrays, for no agents and no parameters yet."""
     roster, wiring, evidence = shared.roster, shared.wiring, shared.evidence
     steps, times, sizes = roster.steps, roster.steps + 1, roster.groups["size"]
@@ -48,8 +34,8 @@ def _blank(shared: Shared, counts: np.ndarray) -> Paths:
     remembered = min(1 << (len(roster.slots) * times).bit_length(), _MOST_REMEMBERED) if widest else 0
     lengths: dict[Any, dict[str, int]] = {
         np.float64: {
-            "constants": shared.rule.constants.size,
-            "parameters": len(shared.rule.names),
+            "constants": rule.constants.size,
+            "parameters": len(rule.names),
             "weights": wiring.n_weights,
             "odds": len(roster.roots),
             "likelihood": shared.tables.starts[-1],
@@ -89,7 +75,7 @@ def _blank(shared: Shared, counts: np.ndarray) -> Paths:
     arrays["stale"][:] = True
     given: dict[str, Any] = vars(roster) | vars(wiring) | vars(evidence) | arrays
     given |= {name: np.require(v, requirements=["C", "W"]) for name, v in given.items() if np.ndim(v)}
-    return Paths(**given, counts=counts, width=shared.rule.constants.shape[1], remembered_width=widest)
+    return Paths(**given, counts=counts, width=rule.constants.shape[1], remembered_width=widest)
 
 
 def _odds_and_named(position: Position) -> tuple[np.ndarray, Mapping[str, float]]:
@@ -113,39 +99,40 @@ def _gives_nan(model: Model, structure: Structure, state: int, sensed: np.ndarra
 class PathMover(Mover):
     """Its unit is a sweep, which draws each open stretch of each path once."""
 
-    def __init__(self, shared: Shared, held: bool) -> None:
-        self._shared, self._held, self._rule = shared, held, shared.rule
-        self._sweep_work, self._panel_states = _STRETCH_WORK, shared.wiring.panels["state"].astype(np.int64)
+    def __init__(self, layouts: Layouts, held: bool) -> None:
+        self._layouts, self._shared, self._held = layouts, layouts.usual, held
+        self._rule, self._sweep_work, self._loaded = layouts.target.rule, _STRETCH_WORK, False
         self.paths: Any = None
 
-    def _set_rule(self, position: Position) -> None:
-        """A rule whose parameters are not traced has new constants, and perhaps new code."""
-        self._rule = rule = self._shared.rule.at(position.setting[0])
+    def _set_rule(self, position: Position) -> bool:
+        """Returns whether the arrays are new: where parameters are not traced, the code too may change."""
+        self._rule = rule = position.target.rule.at(position.setting[0])
+        shared, work = self._layouts.fitting(rule), self._work
+        if fresh := self.paths is None or shared is not self._shared:
+            self._shared, self.paths, self._loaded = shared, _blank(shared, rule, position.counts), False
+            self._panels = Panels(shared.wiring.panels["state"].astype(np.int64), self.paths.taken)
+            self.paths.now[["held", "penalty", "invalid_state", "work"]] = self._held, np.inf, -1, work
         if rule.constants.size != len(self.paths.constants):
             self.paths = replace(
                 self.paths, constants=np.zeros(rule.constants.size), width=rule.constants.shape[1]
             )
         self.paths.constants[:], self.paths.now["address"] = rule.constants.ravel(), rule.address
+        return fresh
 
     def _set_weights(self, position: Position) -> None:
-        sensing, paths = self._shared.sensing, self.paths
+        sensing, paths = position.target.sensing, self.paths
         weights = sensing.formulas.table(paths.parameters) if sensing.formulas else None
-        paths.weights[:] = (sensing.weights(position.setting[0]) if weights is None else weights)[
-            : paths.n_weights
-        ]
+        weights = sensing.weights(position.setting[0]) if weights is None else weights
+        paths.weights[:] = weights[: paths.n_weights]
 
     def reweigh(self, position: Position) -> None:
-        shared, target = self._shared, position.target
-        if fresh := self.paths is None:
-            self.paths = _blank(shared, position.counts)
-            self.paths.now[["held", "penalty", "invalid_state"]] = self._held, np.inf, -1
-        if fresh or not shared.rule.symbolic:
-            self._set_rule(position)
+        target = position.target
+        fresh = (self.paths is None or not target.rule.symbolic) and self._set_rule(position)
         paths, values = self.paths, target.unknowns.values(position.free)
-        paths.parameters[:] = values if target.is_compiled else shared.rule.values(position.setting[0])
+        paths.parameters[:] = values if target.is_compiled else target.rule.values(position.setting[0])
         paths.odds[:], named = target.odds_and_named(values) or _odds_and_named(position)
-        shared.tables.fill(paths.likelihood, named, fresh)
-        if new_weights := fresh or shared.sensing.varies:
+        self._shared.tables.fill(paths.likelihood, named, fresh)
+        if new_weights := fresh or target.sensing.varies:
             self._set_weights(position)
         sweep.reweigh(paths, new_weights)
 
@@ -153,10 +140,12 @@ class PathMover(Mover):
         if self.paths is None:
             self.reweigh(position)
         self._check_caps(position)
-        self.paths.stream[:] = new_stream(rng)
+        self.paths.stream[:], self._loaded = new_stream(rng), True
         sweep.load(self.paths)
 
     def step(self, position: Position, rng: np.random.Generator, n_units: int) -> None:
+        if not self._loaded:
+            self.load(position, rng)
         while n_units:
             n, before = min(n_units, int(_STRETCH_WORK / self._sweep_work) + 1), self._work
             sweep.sweep(self.paths, n, False)
@@ -193,7 +182,7 @@ class PathMover(Mover):
             count(position.refusals, NEAR, str(error))
 
     def panels(self) -> Panels:
-        return Panels(self._panel_states, self.paths.taken)
+        return self._panels
 
     def experience(self) -> dict[str, float]:
         return {"work": round(self._work)}
