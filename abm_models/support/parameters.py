@@ -7,6 +7,7 @@ import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -20,9 +21,14 @@ _ENTRY = re.compile(r"(\w+)\[(\d+)\]")
 
 def field_names(model: Any) -> list[str]:
     """The fields that the model's constructor takes."""
-    if not dataclasses.is_dataclass(model):
-        return []
-    return [field.name for field in dataclasses.fields(model) if field.init]
+    return list(_field_names(model if isinstance(model, type) else type(model)))
+
+
+@lru_cache(64)
+def _field_names(kind: type) -> tuple[str, ...]:
+    """Each step on the parameters asks several times."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return tuple(field.name for field in fields if field.init)
 
 
 def split_name(name: str) -> tuple[str, int | None]:

@@ -93,7 +93,8 @@ class Sampler(Kernel[Posterior]):
 
     def _start(self, task: tuple[int, np.random.Generator]) -> State:
         """On a small problem, every other chain begins near a run of the model that nearly fits."""
-        for place in likely_places(self.target, task[1], 1, effort=0.1) if task[0] % 2 else ():
+        simulates = task[0] % 2 and not self.moves[0].draws_exactly
+        for place in likely_places(self.target, task[1], 1, effort=0.1) if simulates else ():
             if state := self._state_near((*place, task[1])):
                 return state
         counts, free = (
@@ -161,10 +162,10 @@ class Sampler(Kernel[Posterior]):
 
     def scouts(self, run: Run, rng: np.random.Generator, spread: Spread) -> list[State] | None:
         """Runs of the model that nearly fit, made feasible; and new starts, at draws from the priors."""
-        if self.moves[0].draws_exactly and not len(self.target.unknowns):
+        if (exact := self.moves[0].draws_exactly) and not len(self.target.unknowns):
             return None
-        places: list[Any] = likely_places(self.target, rng, _SCOUTS)
-        places += [(None, free) for free in self.target.unknowns.draws(rng, _FRESH_SCOUTS)]
+        places: list[Any] = [] if exact else likely_places(self.target, rng, _SCOUTS)
+        places += [(None, free) for free in self.target.unknowns.draws(rng, _FRESH_SCOUTS + _SCOUTS * exact)]
         tasks = [(*place, each) for place, each in zip(places, rng.spawn(len(places)), strict=True)]
         states = [state for state in spread(self._state_near, tasks) if state]
         if not states or not len(self.target.unknowns):
