@@ -14,6 +14,7 @@ from abm_models.runtime.proposals import Density
 from abm_models.support.interrupts import check_stop
 
 _MOST_ROUNDS, _MOST_HALVINGS = 15, 8
+_LIGHTEST = 7.0  # how far the log of a peak's mass may fall below the greatest
 _FLATTEST = 0.04  # curvature, so that a round widens the steps 5 times at most
 
 
@@ -45,21 +46,35 @@ def _round(
     return next((x for x in tried if log_density(x) > level), centre), factor @ whitening, bool(settled)
 
 
-def peaks_near(log_density: Density, points: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centres and Cholesky factors of the distinct peaks above some points; none unless all are found.
-
-    `factor` is a first guess at their shape.
-    """
-    centres, factors = list[np.ndarray](), list[np.ndarray]()
-    for centre in points:
-        for _ in range(_MOST_ROUNDS):
-            centre, factor, settled = _round(log_density, centre, factor)
-            if settled:
-                break
-        else:
-            return points[:0], np.zeros((0, *factor.shape))
-        if all(np.linalg.norm(np.linalg.solve(factor, centre - known)) > 1 for known in centres):
+def _peak(
+    log_density: Density, centre: np.ndarray, factor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The centre and the Cholesky factor of the peak above a point, if the rounds settle."""
+    for _ in range(_MOST_ROUNDS if log_density(centre) > -np.inf else 0):
+        centre, factor, settled = _round(log_density, centre, factor)
+        if settled:
             triangle = linalg.qr(factor.T, mode="r")[0].T
+            return centre, triangle * np.sign(np.diag(triangle))
+    return None
+
+
+def peaks_near(
+    log_density: Density, points: np.ndarray, others: np.ndarray, factor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The centres and factors of the distinct peaks above some points; none unless each has one.
+
+    Peaks above the `others` join them if they hold enough mass. `factor` is a first guess at their shape.
+    """
+    centres, factors, heaviest = list[np.ndarray](), list[np.ndarray](), -np.inf
+    for index, point in enumerate([*points, *others]):
+        if (found := _peak(log_density, point, factors[0] if factors else factor)) is None:
+            if index < len(points):
+                return points[:0], np.zeros((0, *factor.shape))
+            continue
+        centre, shape = found
+        heaviest = max(heaviest, mass := log_density(centre) + np.log(np.diag(shape)).sum())
+        new = all(np.linalg.norm(np.linalg.solve(shape, centre - known)) > 1 for known in centres)
+        if new and (index < len(points) or mass > heaviest - _LIGHTEST):
             centres.append(centre)
-            factors.append(triangle * np.sign(np.diag(triangle)))
+            factors.append(shape)
     return np.array(centres), np.array(factors)

@@ -24,6 +24,7 @@ from polyabm.sampler.target.unknowns import ChangesShape, changes_shape
 _FIRST_STEP, _ACCEPTANCE = 0.3, 0.3  # of the random walk
 _POOR_LEAPS = 0.3  # an acceptance rate, below which the Student t distributions are fitted afresh
 _FIRST_EFFORT = 5  # the steps in a unit, until the chains have shown a shape
+_MOST_SCOUTS = 24  # draws from the priors that climb to other peaks; fewer with more parameters
 _PYTHON_WORK = 6000  # around each pass
 
 
@@ -189,7 +190,8 @@ class Exact(Move):
         visited = stage.free if first else np.hstack([settings["visited"], stage.free])
         centres, factors = settings["centres"], settings["factors"]
         if first:
-            centres, factors = peaks_near(self._log_density, visited[:, -1], factor)
+            others = self.target.unknowns.draws(np.random.default_rng(0), _MOST_SCOUTS // (n + 1))
+            centres, factors = peaks_near(self._log_density, visited[:, -1], others, factor)
             factor = 2.38 / math.sqrt(n) * factors[0] if len(factors) else factor
         landed = float((total["landed"] + 1) / (total["leaps"] + 4))
         if not len(centres) or (not first and landed < _POOR_LEAPS):
