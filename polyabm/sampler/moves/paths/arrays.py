@@ -16,9 +16,10 @@ from abm_models.support.records import record_type
 GONE = -1  # in place of a state
 SMALL = 1e-60  # below which a filter's weights are rescaled
 NOW = record_type(
-    i8="address held faults remembered invalid_state invalid_time",
+    i8="address age held faults remembered invalid_state invalid_time",
     f8="work ledger penalty unit largest",
 )
+RECENT = record_type(i8="stamp before_units after_units", f8="before after")
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,7 @@ class Paths(Roster, Wiring, Evidence, Bundle):
     values: np.ndarray  # (tallies,)
 
     cached: np.ndarray  # the rule's log-probabilities at small whole readings; positive until known
+    recent: np.ndarray  # (T, F): a lone reader's last two probabilities, stamped with `now.age` + its action
     memory: np.ndarray  # records: key, block
     blocks: np.ndarray  # the weights of a step's ways: one for each time, and then those in `memory`
     block_of: np.ndarray  # (T + 1,)

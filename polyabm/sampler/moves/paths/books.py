@@ -162,12 +162,14 @@ def catch_up(p: Paths) -> None:
 
 
 @kernel(inner=True, inline=True)
-def _fetch(p: Paths, t: int, state: int) -> None:
+def _fetch(p: Paths, t: int, current: int) -> None:
     """A path's counts lie far apart in memory, so ask for all that will change before the first is needed."""
-    cell = t * p.n_states + state
+    way = p.ways[current]
+    cell = t * p.n_states + way.state
     for position in (cell, p.first_event + cell * p.n_actions):
         prefetch(p.known, position)
         prefetch(p.counts, position)
+    prefetch(p.taken, (t * len(p.panels) + way.panel) * p.n_actions)
 
 
 @kernel(inner=True)
@@ -178,7 +180,7 @@ def swap_in(p: Paths, slot: int, first: int, end: int, draft: int) -> None:
         p.changed[n_changed] = t
         n_changed += p.path[base + t] != p.draft[draft + t]
     for index in range(n_changed):
-        _fetch(p, p.changed[index], p.ways[p.path[base + p.changed[index]]].state)
+        _fetch(p, p.changed[index], p.path[base + p.changed[index]])
     for index in range(n_changed):
         t = p.changed[index]
         old, new = p.path[base + t], p.draft[draft + t]

@@ -13,7 +13,7 @@ from abm_models.support.parallel import check_stop
 from abm_models.support.records import record_type
 from pf.kernels.stream import new_stream
 from polyabm.sampler.moves.paths import sweep
-from polyabm.sampler.moves.paths.arrays import NOW, Paths
+from polyabm.sampler.moves.paths.arrays import NOW, RECENT, Paths
 from polyabm.sampler.moves.paths.shared import Layouts, Shared
 from polyabm.sampler.moves.protocol import Mover, Position
 from polyabm.sampler.refusals import NEAR, count
@@ -69,6 +69,7 @@ def _blank(shared: Shared, rule: CompiledRule, counts: np.ndarray) -> Paths:
         record_type(i8="key block"): {"memory": 2 * remembered},
         np.bool_: {"stale": len(roster.groups)},
         np.uint64: {"stream": 1},
+        RECENT: {"recent": steps * wiring.n_forms * bool((wiring.lone_reader >= 0).any())},
         NOW: {"now": 1},
     }
     arrays = {name: np.zeros(n, dtype) for dtype, named in lengths.items() for name, n in named.items()}

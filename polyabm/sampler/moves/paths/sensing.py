@@ -233,11 +233,17 @@ def _lone_ratio(p: Paths, t: int, form: int, amount: int) -> float:
         n_agents, action = n_agents + n, action + n * each
     if n_agents != 1:
         return 0.0
-    units = p.readings[t * p.n_forms + form]
-    before, after = (
-        _probability(p, t, panel, action, units),
-        _probability(p, t, panel, action, units + amount),
+    units, recent, stamp = (
+        p.readings[t * p.n_forms + form],
+        p.recent[t * p.n_forms + form],
+        p.now[0].age + action,
     )
+    if recent.stamp == stamp and units == recent.after_units:  # the last change that was tried was made
+        recent.before_units, recent.before = units, recent.after
+    elif recent.stamp != stamp or units != recent.before_units:
+        recent.before_units, recent.before = units, _probability(p, t, panel, action, units)
+    recent.after_units, recent.after = units + amount, _probability(p, t, panel, action, units + amount)
+    before, after, recent.stamp = recent.before, recent.after, stamp
     p.now[0].work += 1.0
     return after / before if min(before, after) > SMALL else 0.0
 

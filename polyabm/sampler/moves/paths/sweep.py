@@ -18,6 +18,7 @@ def _forget(p: Paths) -> None:
     for index in range(len(p.memory) if p.now[0].remembered else 0):
         p.memory[index].key = 0
     p.now[0].remembered = 0
+    p.now[0].age += p.n_actions
     for index in range(len(p.cached)):
         p.cached[index] = 2.0
     if p.any_linear:
