@@ -7,10 +7,12 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import problems
 
 import polyabm
+from abm_models.runtime.runner import Runner
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
 
@@ -93,6 +95,27 @@ def cores(arguments):
     )
 
 
+def search(arguments):
+    """What the search for modes adds to default runs of paper32, which has one, and what it reports."""
+    problem, look, spent = problems.load(arguments.data, "paper32"), Runner._searched, []
+
+    def timed(*given):
+        began, run = time.process_time(), look(*given)
+        spent.append(time.process_time() - began)
+        return run
+
+    polyabm.sample(*problem, draws=1, warmup=0, seed=0)
+    with mock.patch.object(Runner, "_searched", timed):
+        for seed in range(arguments.seed, arguments.seed + 10):
+            began, posterior = time.process_time(), polyabm.sample(*problem, seed=seed)
+            whole, quiet = time.process_time() - began, "found no region" in repr(posterior.verdict)
+            print(
+                f"seed {seed}: {whole:.0f} CPU-s, to which the search added {spent[-1] / (whole - spent[-1]):.1%}; "
+                f"{'no alarm' if quiet else 'ALARM'}. {posterior.verdict.headline}",
+                flush=True,
+            )
+
+
 def first_draw(arguments):
     script = _FIRST_DRAW.format(folder=str(Path(__file__).parent), data=str(arguments.data))
     with tempfile.TemporaryDirectory() as cache:
@@ -103,7 +126,7 @@ def first_draw(arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (headline, users, cores, first_draw)}
+    parts = {part.__name__: part for part in (headline, users, cores, search, first_draw)}
     parser = problems.parser(__doc__)
     parser.add_argument("--part", nargs="+", choices=parts, default=list(parts))
     parser.add_argument(

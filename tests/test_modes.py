@@ -12,9 +12,8 @@ import polyabm
 from abm_models import SIS, Fixed, InputError, Model, Observation, Poisson, Sensor, Simulator
 from abm_models.observations.noise import Noise
 from abm_models.observations.softened import Softened, nearest_possible
-from abm_models.runtime import tempering
 from polyabm.diagnostics import measure
-from polyabm.sampler.kernel import Sampler
+from polyabm.sampler.kernel import Sampler, _PriorPath
 from tests.pf.exact import Exact, reports, tiny
 from tests.polyabm.sampler.enumeration import assert_matches
 from tests.polyabm.sampler.problems import CASES
@@ -183,12 +182,11 @@ def test_tempered_draws_and_their_evidence_match_enumeration(name):
 
 
 def test_swaps_by_the_wrong_weights_are_noticed(monkeypatch):
-    weights = tempering._Climber._weights
-    monkeypatch.setattr(tempering._Climber, "_weights", lambda *given: [3 * each for each in weights(*given)])
-    with pytest.raises(AssertionError):
-        assert_matches(
-            CASES["Poisson and negative binomial"].exact, tempered("Poisson and negative binomial")
-        )
+    for name in ("weigh", "log_weights"):
+        right = getattr(_PriorPath, name)
+        monkeypatch.setattr(_PriorPath, name, lambda *given, right=right: 3 * right(*given))
+    posterior = polyabm.sample(Voters(), POLL, thin=2, draws=500, temper=True, **LOCAL)
+    assert error_of(won(posterior), vote()[0]) > 6
 
 
 @pytest.mark.parametrize(("sampler", "detection"), [(pf.pmmh, 0.7), (pf.gibbs, 0.7), (pf.gibbs, 1.0)])

@@ -9,7 +9,6 @@ from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import stats
 from scipy.special import gammaln, xlog1py, xlogy
 
 from abm_models.support.errors import InputError
@@ -148,6 +147,8 @@ class Noise:
         self, n: np.ndarray, detection: Any, k: Any, background: Any
     ) -> tuple[Any, tuple[Any, ...]]:
         """SciPy's distribution of the report, and its arguments."""
+        from scipy import stats  # slow to import, and seldom needed
+
         if self.family == "binomial":
             return stats.binom, (n, detection)
         mean = detection * n + background

@@ -23,6 +23,7 @@ _MOST_FOLLOWED = 6
 _HOPELESS = 30.0  # a fall in log-likelihood that no share of the prior is taken to make up for
 _DEAR = 3e-3  # seconds for a step, past which tempering is not tried unasked
 _APART, _APART_BY_STAGE = 1.1, (np.inf, 4.0, 2.0, 2.0, 1.25)  # R-hats
+_TWO_HEAPS, _LINGERING, _ENOUGH_DRAWS = 0.7, 8, 4000  # a uniform's coefficient is 0.56; draws; in all chains
 
 
 def affordable(kernel: Kernel, tuning: Any) -> bool:
@@ -46,9 +47,21 @@ def _r_hat(features: np.ndarray | None) -> float:
     return float(np.sqrt(1 + np.max(between / (within + 1e-12))))
 
 
+def _seldom_crossing(features: np.ndarray) -> bool:
+    """Whether some feature has two heaps, by Sarle's coefficient, and the chains linger in each."""
+    centred = features - features.mean(axis=(0, 1))
+    second, third, fourth = ((centred**power).mean(axis=(0, 1)) + 1e-60 for power in (2, 3, 4))
+    window = features.shape[1] // 4
+    lingering = window * _window_means(centred, window).var(axis=0) > _LINGERING * second + 1e-12
+    return bool((lingering & (third**2 + second**3 > _TWO_HEAPS * fourth * second)).any())
+
+
 def apart(kernel: Kernel, run: Run) -> bool:
-    """Whether the chains' kept draws disagree by more than slow mixing would explain."""
-    return _r_hat(_features(kernel, run)) > _APART
+    """Whether the chains' kept draws disagree by more than slow mixing within one mode would explain."""
+    if (features := _features(kernel, run)) is None:
+        return False
+    unaided = not kernel.plan.until and features[..., 0].size >= _ENOUGH_DRAWS
+    return _r_hat(features) > _APART or (unaided and _seldom_crossing(features))
 
 
 def apart_in_warm_up(kernel: Kernel, run: Run) -> bool:

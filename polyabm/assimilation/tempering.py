@@ -23,6 +23,7 @@ from scipy import sparse
 from abm_models import Observation, Observations
 from abm_models.observations.noise import Noise
 from abm_models.observations.quotas import with_quotas
+from abm_models.observations.softened import nearest_possible
 from polyabm.assimilation.particles import (
     Particles,
     borrowing,
@@ -88,7 +89,9 @@ class Ladder:
         ):
             if isinstance(noise.function, _Softened):
                 exact = noise.function.noise.log_likelihood(np.arange(length), named)
-                self._nearest[end - length : end], self._distance[end - length : end] = _nearest(exact)
+                self._nearest[end - length : end], self._distance[end - length : end] = nearest_possible(
+                    exact
+                )
 
     def table(self, level: float) -> np.ndarray:
         """What the new observations add to the tallies' tables."""
@@ -121,15 +124,6 @@ def _within_caps(problem: Problem, particles: Particles) -> np.ndarray:
     entries = particles.counts.tocoo()
     over = np.bincount(entries.row, entries.data > problem.upper[entries.col], len(particles))
     return np.asarray((over == 0) & (_tallied(problem, particles) <= problem.tallies.upper).all(axis=1))
-
-
-def _nearest(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each count: the log-likelihood of the nearest possible one, and how far off that is."""
-    counts, possible = np.arange(len(log_likelihood)), np.flatnonzero(log_likelihood > -np.inf)
-    if len(possible) == 0:
-        return np.zeros(len(counts)), np.ones(len(counts))
-    nearest = possible[np.searchsorted((possible[1:] + possible[:-1]) / 2, counts)]
-    return log_likelihood[nearest], np.abs(counts - nearest)
 
 
 def _by_chain(log_weights: np.ndarray, n_chains: int) -> np.ndarray:
