@@ -110,7 +110,7 @@ def search(arguments):
             began, posterior = time.process_time(), polyabm.sample(*problem, seed=seed)
             whole, quiet = time.process_time() - began, "found no region" in repr(posterior.verdict)
             print(
-                f"seed {seed}: {whole:.0f} CPU-s, to which the search added {spent[-1] / (whole - spent[-1]):.1%}; "
+                f"seed {seed}: {whole:.0f} CPU-s; the search added {spent[-1] / (whole - spent[-1]):.1%}; "
                 f"{'no alarm' if quiet else 'ALARM'}. {posterior.verdict.headline}",
                 flush=True,
             )
