@@ -35,17 +35,19 @@ def _passed_over(target: Target) -> dict[str, str]:
     moves = {kind.name: kind(target, False) for kind in MOVES if not kind.draws_exactly}
     reasons = {name: move.declines() for name, move in moves.items() if not move.tabled}
     tabled = [name for name, move in moves.items() if move.tabled]
+    by_paths = "paths" in moves and not reasons["paths"]
+    unsuited = why_not_paths(target) if by_paths else None
+    if by_paths and not unsuited and not paths_are_blocked(target):
+        reasons["lineages"], target.spares_table = "whole paths do their work", True
     try:
         _ = target.problem
     except LimitError as error:
-        if all(reasons.values()):
+        if not by_paths:
             raise
-        reasons |= dict.fromkeys(tabled, str(error))
+        reasons = dict.fromkeys(tabled, str(error)) | reasons
     reasons |= {name: moves[name].declines() for name in tabled if name not in reasons}
-    if "paths" in moves and not reasons["paths"] and not reasons["lineages"]:
-        reasons["paths"] = why_not_paths(target)
-        if not reasons["paths"] and not paths_are_blocked(target):
-            reasons["lineages"] = "whole paths do their work"
+    if unsuited and not reasons["lineages"]:
+        reasons["paths"] = unsuited
     return {name: reason for name, reason in reasons.items() if reason}
 
 
@@ -62,6 +64,7 @@ def choose_moves(target: Target, names: Sequence[str], preferred: Sequence[str] 
             passed_over[kind.name] = reason
         passed_over |= _passed_over(target)
         names = [kind.name for kind in MOVES if kind.name not in passed_over]
+    target.spares_table = "paths" in names and "lineages" not in names
     chosen = [kind(target, len(names) == 1) for kind in MOVES if kind.name in names]
     for move in chosen:
         if reason := move.declines():

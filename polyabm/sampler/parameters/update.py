@@ -31,7 +31,7 @@ class ParameterUpdate:
         self.target, self.tabled = target, any(move.tabled for move in moves)
         self.needed = len(target.unknowns) > 0 and not any(move.draws_exactly for move in moves)
         # Whether the tables' weights are at hand in every draw, so that barred rows can be looked for.
-        self.watches_table = moves[0].tabled or (self.tabled and not len(target.unknowns))
+        self.watches_table = moves[0].tabled and not target.problem.stand_in
 
     @cached_property
     def noises(self) -> dict[Noise, list[int]]:

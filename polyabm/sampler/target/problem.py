@@ -26,6 +26,7 @@ from polyabm.sampler.target.tallies import Tallies, gather_tallies, implied_coun
 
 # A model, with values for the parameters that the observations name.
 Setting = tuple[Model, Mapping[str, float]]
+_SPARE_ROWS = 1_000_000
 _BYTES_PER_AGENT = 200  # at one time, in one chain's forest
 
 
@@ -129,7 +130,7 @@ class Problem:
         """What is wrong with the rule in a barred row."""
         try:
             action_probabilities(
-                model, self.structure, self.table.row_state[[row]], self.table.row_sensed[[row]]
+                model, self.structure, self.table.row_state[[row]], self.table.row_sensed[[row]], 0
             )
         except ValueError as error:
             return str(error)
@@ -166,7 +167,7 @@ def _cap(scale: float, *sizes: float | np.ndarray) -> np.ndarray:
 
 
 def _tabulate(
-    settings: Sequence[Setting], sources: Sources, cap: float
+    settings: Sequence[Setting], sources: Sources, cap: float, sparing: bool
 ) -> tuple[RuleTable, np.ndarray, np.ndarray]:
     """The rule's table, its entries that can be positive, and the forms that can pass its end."""
     models = [model for model, _ in settings]
@@ -177,6 +178,9 @@ def _tabulate(
     # A sensor's own cap is kept however high it is, unless the table would be wasteful.
     limit = np.minimum(provable, structure.caps)
     top = np.where(limit <= 4 * cap, limit, cap).astype(np.int64)
+    rows = (np.append(top, 0)[structure.form_of] + 1.0).prod(axis=1).sum()
+    if sparing and rows * len(models) > max(_SPARE_ROWS, 20 * structure.space.size * len(models)):
+        raise LimitError("the table is not worth its size")
     table = tabulate(models[0], top, models[1:])
     positive = np.array([table.revalued(model).probabilities > 0 for model in models])
     allowed, (starts, _) = np.asarray(positive.any(axis=0)), table.blocks()
@@ -193,10 +197,12 @@ def build_problem(
     fermionic: bool = False,
     cap_scale: float = 1.0,
     substitute: Callable[[str, Pilot], StandIn] | None = None,
+    sparing: bool = False,
 ) -> Problem:
     """Lay out the posterior at the first of the `settings`, in arrays that also suit the others.
 
     Where no table can hold the rule, `substitute` is given the reason, and makes one to stand in for it.
+    With `sparing`, that is also done for a table that would merely be large.
     """
     model, parameters = settings[0]
     structure = structure_of(model)
@@ -218,7 +224,9 @@ def build_problem(
     stand_in, reason = None, structure.untabulable
     if not (reason and substitute):
         try:
-            table, allowed, open_ended = _tabulate(settings, sources, float(_cap(cap_scale, reading)))
+            table, allowed, open_ended = _tabulate(
+                settings, sources, float(_cap(cap_scale, reading)), sparing
+            )
         except LimitError:
             if not substitute:
                 raise

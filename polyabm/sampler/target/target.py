@@ -30,6 +30,8 @@ class Target:
     `problem`. With `holds_start`, they may be asked to leave the agents at time 0 as they are.
     """
 
+    spares_table = False  # whether the moves need the rule's table so little that a large one is not worth it
+
     def __init__(
         self,
         model: Model,
@@ -56,7 +58,13 @@ class Target:
     def problem(self) -> Problem:
         """The dense tables, with pilot runs and caps. They are built when a move first asks for them."""
         return build_problem(
-            self.settings, self.observations, self.steps, self.fermionic, self.cap_scale, self._stand_in
+            self.settings,
+            self.observations,
+            self.steps,
+            self.fermionic,
+            self.cap_scale,
+            self._stand_in,
+            self.spares_table,
         )
 
     def _stand_in(self, reason: str, pilot: Pilot) -> StandIn:
