@@ -30,6 +30,7 @@ def _loose(target: Target) -> np.ndarray:
     group, most = bounds.closed_groups(structure, sources, target.possible)
     lower, upper = bounds.model_bounds(layout, sources, target.possible, most[group], target.fermionic)
     bounds.impose_observations(layout, target.counted, target.support, lower, upper)
+    bounds.share_out(layout, group, most, lower, upper)
     bounds.propagate(layout, structure, upper)
     return np.asarray(lower < upper)
 

@@ -22,6 +22,7 @@ from polyabm.sampler.parameters import ParameterUpdate
 _LEAST_WORK, _MOST_WORK = 15_000, 4_500_000  # for one draw
 _CYCLE_WORK = 1_500_000  # of the leading move, between turns of the others
 _TURN_WORK = 6000  # in Python, to take new parameters in and to record a draw
+_FIRST_TURNS = 0.1  # of the others in each draw, behind a leader that is far quicker than the tables' moves
 _RAREST = 0.01  # the least chance that a move has its turn
 _MOST_SHARE = 0.85  # of the work, for those others together
 _PERIODS = (1, 2, 5, 10)
@@ -37,7 +38,9 @@ def first_tuning(moves: Sequence[Move], states: Sequence[State], thin: int | Non
     counts = np.mean([target.layout.counts(state.rows, target.structure) for state in states], axis=0)
     n_agents = float(counts[: target.layout.n_cells].sum() + 1)
     thin = thin or math.ceil(leader.first_thin(n_agents))
-    units = {move.name: float(thin if move is leader else 1) for move in moves}
+    units = {
+        move.name: float(thin if move is leader else 1 if leader.tabled else _FIRST_TURNS) for move in moves
+    }
     return Tuning(
         thin,
         units,
@@ -109,7 +112,7 @@ def _next_thin(
 ) -> Tuning:
     if tuning.settled and ess >= _DOUBTED_ESS:
         return tuning
-    least, most = math.ceil(_LEAST_WORK / unit_work), max(1, round(_MOST_WORK / unit_work))
+    least, most = (max(1, round(work / unit_work)) for work in (_LEAST_WORK, _MOST_WORK))
     if stage == 0:  # the chains were still leaving their starts, so the estimate says little
         return replace(tuning, thin=min(max(tuning.thin, least), most))
     wanted = tuning.thin if ess >= _WANTED_ESS else math.ceil(tuning.thin * min(_WANTED_ESS / ess, 3))
@@ -134,7 +137,7 @@ def _scheduled(
     handover = target.layout.size / 2  # the work of passing the state to another move and back
     longest, updating = max(_CYCLE_WORK, 5 * handover), PARAMETERS in unit_work
     if updating:  # then most of the point of thinning is to update them more often
-        longest = max(unit_work[PARAMETERS] + _TURN_WORK, work * leader.sweep_units)
+        longest = max(unit_work[PARAMETERS] + _TURN_WORK * leader.tabled, work * leader.sweep_units)
     cycles = 1 if leader.draws_exactly else min(tuning.thin, math.ceil(tuning.thin * work / longest))
     lead, period = math.ceil(tuning.thin / cycles), 1
     if cycles == 1 or updating:
@@ -181,10 +184,10 @@ def after_stage(
         return _scheduled(replace(tuning, settled=True), leader, unit_work, shares)
     if focusing := costly and leader.refocuses:  # a draw keeps its cost
         tuning = replace(tuning, thin=max(1, round(tuning.thin * work / unit_work[leader.name])))
-    lead_work, draw_work = (
-        unit_work[leader.name] / (1 - sum(shares.values())),
-        _TURN_WORK + leader.target.layout.n_cells / 10,
-    )
+    lead_work = unit_work[leader.name] / (1 - sum(shares.values()))
+    if PARAMETERS in unit_work and not leader.tabled:  # each unit is then followed by an update
+        lead_work += min(unit_work[PARAMETERS] + _TURN_WORK, 2 * lead_work)
+    draw_work = _TURN_WORK + leader.target.layout.n_cells / 10
     tuning = _next_thin(tuning, run.stage, ess, lead_work, draw_work, focusing)
     if ess >= _WANTED_ESS and (ample := leader.ample_thin(settings[leader.name])):
         tuning = replace(tuning, thin=min(tuning.thin, ample))

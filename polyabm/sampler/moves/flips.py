@@ -27,6 +27,7 @@ COUNTERS = ("proposed", "accepted", "infeasible", "abandoned")
 _LONGEST_ALONE = 1 << 20  # steps in an excursion
 _BLOCK_VISITS, _TUNING_VISITS = 150, 2000
 _FIRST_RUN, _RUN_ACCEPTANCE = 20.0, 0.4  # of those that are corrected
+_SMALL_PROBLEM = 1000  # counts
 _VISIT_WORK = 300  # typical, excursions included
 
 
@@ -83,9 +84,10 @@ class Flips(Move):
 
     def least_share(self) -> float:
         """Changes say nothing of the barriers that only flips cross, so they get more where that is cheap."""
-        return float(
-            max(super().least_share(), 0.45 * (self.block_size / max(self.laid_out[1].n_columns, 1)) ** 0.6)
-        )
+        share = 0.45 * (self.block_size / max(self.laid_out[1].n_columns, 1)) ** 0.6
+        if self.target.spares_table:  # a whole path crosses most of those at once
+            share *= min(_SMALL_PROBLEM / self.target.layout.size, 1)
+        return float(max(super().least_share(), share))
 
     def prepare(self, settings: Settings, conditions: Conditions) -> Callable[..., Mover]:
         if stand_in := self.target.problem.stand_in:

@@ -70,6 +70,16 @@ def impose_observations(
     np.maximum.at(lower, entries.col[alone], needed[alone])
 
 
+def share_out(
+    layout: Layout, group: np.ndarray, most: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> None:
+    """Tighten the upper bounds, in place: the agents that must be in one cell are in no other of its group."""
+    needed, room = layout.split(lower)[0], layout.split(upper)[0]
+    for t in np.flatnonzero(needed.any(axis=1)):
+        spare = np.maximum(most - np.bincount(group, needed[t], len(most)), 0)
+        np.minimum(room[t], needed[t] + spare[group], out=room[t])
+
+
 def propagate(layout: Layout, structure: Structure, upper: np.ndarray) -> None:
     """Tighten the upper bounds, in place: no agent comes from nowhere, or goes where none can be."""
     occupancy, events, roots = layout.split(upper)

@@ -177,7 +177,7 @@ def _tabulate(
     )
     # A sensor's own cap is kept however high it is, unless the table would be wasteful.
     limit = np.minimum(provable, structure.caps)
-    top = np.where(limit <= 4 * cap, limit, cap).astype(np.int64)
+    top = np.where((limit <= 4 * cap) | sparing, limit, cap).astype(np.int64)
     rows = (np.append(top, 0)[structure.form_of] + 1.0).prod(axis=1).sum()
     if sparing and rows * len(models) > max(_SPARE_ROWS, 20 * structure.space.size * len(models)):
         raise LimitError("the table is not worth its size")
@@ -216,7 +216,12 @@ def build_problem(
     starting = sources.mean[sources.cells < layout.n_states].sum()
     check_memory(layout, 1, 0, max(starting, np.max(support[0] / np.maximum(heaviest, 1), initial=0)))
 
-    pilot = run_pilot([model for model, _ in settings], structure, steps)
+    models = [model for model, _ in settings]
+    if sparing and bounds.closed_groups(structure, sources, ~structure.leaves_space)[1].max() <= _cap(
+        cap_scale, 0
+    ):
+        models = models[:1] + models[1:][-1:]  # no cell can reach its cap, so the others would show nothing
+    pilot = run_pilot(models, structure, steps)
     litter = _largest_litter(structure)  # the pilot may have missed a rare, large one
     crowd = max(pilot.largest_cell, litter, float(np.max(implied / n_counted, initial=0)))
     heaviest_form = float(structure.forms.sum(axis=1).max(initial=0))
@@ -243,6 +248,7 @@ def build_problem(
     bounds.propagate(layout, structure, upper)
     model_upper = upper.astype(np.float32)
     bounds.impose_observations(layout, counted, support, lower, upper)
+    bounds.share_out(layout, group, most, lower, upper)
     bounds.propagate(layout, structure, upper)
 
     typical = np.minimum(pilot.largest_population, n_counted * pilot.largest_cell) + litter + 6

@@ -1,14 +1,16 @@
 """The observations that bounds on single cells cannot express, with their likelihoods as tables."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.special import xlog1py, xlogy
 
 from abm_models import Observations
-from abm_models.observations.noise import Noise
+from abm_models.observations.noise import Noise, check_setting
 
 NO_TABLE = -1
 
@@ -37,18 +39,44 @@ class Tallies:
         return np.concatenate([np.zeros(0), *parts])
 
     @cached_property
-    def _named(self) -> list[tuple[Noise, slice]]:
-        ends = np.cumsum(self.lengths).tolist()
-        spans = (slice(end - length, end) for length, end in zip(self.lengths, ends, strict=True))
-        return [
-            (noise, span) for noise, span in zip(self.noises, spans, strict=True) if noise.parameter_names
-        ]
+    def tables(self) -> "NoiseTables":
+        """For filling them in again."""
+        return NoiseTables(self.noises, self.lengths)
 
-    def table_from(self, table: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
-        """The same, from the tables at other parameters."""
-        table = table.copy() if self._named else table
-        for noise, span in self._named:
+
+class NoiseTables:
+    """The log-likelihoods of some noises, end to end, as they follow the parameters.
+
+    A binomial's is a constant, plus multiples of log(detection) and log(1 − detection). Those are kept.
+    """
+
+    def __init__(self, noises: Sequence[Noise], lengths: Sequence[int]) -> None:
+        self._others: list[tuple[Noise, slice]] = []
+        self._names: list[str] = []
+        parts = [np.zeros((5, 0))]
+        for noise, length, end in zip(noises, lengths, np.cumsum(lengths).tolist(), strict=True):
+            name, true = noise.detection, np.arange(length)
+            if noise.family == "binomial" and noise.count is not None and isinstance(name, str):
+                self._names += [name] * (name not in self._names)
+                ways = noise.log_likelihood(true, {name: 0.5}) + true * math.log(2)
+                part = end - length + true, self._names.index(name), ways, noise.count, true - noise.count
+                parts.append(np.array(np.broadcast_arrays(*part), dtype=float))
+            elif noise.parameter_names:
+                self._others.append((noise, slice(end - length, end)))
+        at, which, self._ways, self._seen, self._missed = np.hstack(parts)
+        self._at, self._which = at.astype(int), which.astype(int)
+
+    def refill(self, table: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
+        """Write the parts of the `table` that depend on the parameters, and return it."""
+        for noise, span in self._others:
             table[span] = noise.log_likelihood(np.arange(span.stop - span.start), parameters)
+        if self._names:
+            chance = np.array([check_setting("detection", parameters[name]) for name in self._names])[
+                self._which
+            ]
+            table[self._at] = (
+                self._ways + xlogy(self._seen, chance) + xlog1py(np.maximum(self._missed, 0), -chance)
+            )
         return table
 
 

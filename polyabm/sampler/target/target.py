@@ -191,7 +191,9 @@ class Target:
         if not sources.same_support(problem.sources):
             raise changes_shape(self.unknowns.names, "which agents can start or arrive")
         return Weights(
-            self._checked(rule), sources.odds, problem.tallies.table_from(first.likelihood, setting[1])
+            self._checked(rule),
+            sources.odds,
+            problem.tallies.tables.refill(first.likelihood.copy(), setting[1]),
         )
 
     @cached_property
@@ -228,7 +230,7 @@ class Target:
             if not len(free):
                 return first
             if found := self.odds_and_named(values):
-                likelihood = self.problem.tallies.table_from(first.likelihood, found[1])
+                likelihood = self.problem.tallies.tables.refill(first.likelihood.copy(), found[1])
                 return Weights(self._compiled_table(values), found[0], likelihood)
             return self.weights_at(self.unknowns.setting(values))
         except ChangesShape:

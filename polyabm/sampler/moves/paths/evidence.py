@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from polyabm.sampler.moves.paths.hashes import hashed, summed
 from polyabm.sampler.moves.paths.roster import places_of
 from polyabm.sampler.moves.paths.windows import open_windows
 from polyabm.sampler.target import Target
+from polyabm.sampler.target.tallies import NoiseTables
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +25,15 @@ class Tables:
     noises: list[Noise]
     starts: np.ndarray
 
+    @cached_property
+    def _named(self) -> NoiseTables:
+        return NoiseTables(self.noises, np.diff(self.starts).tolist())
+
     def fill(self, table: np.ndarray, parameters: Mapping[str, float], everything: bool) -> None:
         """Write the tables of the noises that name parameters, or all."""
-        for noise, start, end in zip(self.noises, self.starts, self.starts[1:], strict=False):
-            if everything or noise.parameter_names:
-                table[start:end] = noise.log_likelihood(np.arange(end - start), parameters)
+        for noise, start, end in zip(self.noises * everything, self.starts, self.starts[1:], strict=False):
+            table[start:end] = noise.log_likelihood(np.arange(end - start), parameters)
+        self._named.refill(table, parameters)
 
 
 class _Entries:
