@@ -49,6 +49,11 @@ def free_direction(moves: Sequence[Move]) -> np.ndarray:
         equalities, loose = target.counted[np.flatnonzero(np.equal(*target.support))], _loose(target)
     if flips := [move for move in moves if isinstance(move, Flips)]:
         columns = flips[0].laid_out[1].basis.columns.tocsr()[: target.layout.size].astype(float)
+        if target.spares_table:  # agents are followed one by one, and observations may pin them for long
+            pinned = sparse.eye_array(target.layout.size, format="csr")[
+                np.flatnonzero(loose & ~_loose(target))
+            ]
+            equalities = sparse.vstack([equalities, pinned], format="csr")
     else:
         columns = sparse.eye_array(target.layout.size, format="csc")[:, loose]
         equalities = sparse.vstack([equalities, continuity(target), quotas(target)[0]], format="csr")

@@ -73,7 +73,10 @@ def impose_observations(
 def share_out(
     layout: Layout, group: np.ndarray, most: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> None:
-    """Tighten the upper bounds, in place: the agents that must be in one cell are in no other of its group."""
+    """Tighten the upper bounds, in place: agents that must be in one cell are in no other of its group.
+
+    The polyhedron does without this, since closing both ends of many lines makes its basis slow to find.
+    """
     needed, room = layout.split(lower)[0], layout.split(upper)[0]
     for t in np.flatnonzero(needed.any(axis=1)):
         spare = np.maximum(most - np.bincount(group, needed[t], len(most)), 0)

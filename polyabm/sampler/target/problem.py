@@ -248,7 +248,6 @@ def build_problem(
     bounds.propagate(layout, structure, upper)
     model_upper = upper.astype(np.float32)
     bounds.impose_observations(layout, counted, support, lower, upper)
-    bounds.share_out(layout, group, most, lower, upper)
     bounds.propagate(layout, structure, upper)
 
     typical = np.minimum(pilot.largest_population, n_counted * pilot.largest_cell) + litter + 6
