@@ -10,9 +10,10 @@ from scipy import stats
 import abm_models as abm
 from abm_models import InputError, ModelError, Observation
 from abm_models.runtime.convergence import measure
-from abm_models.runtime.proposals import reflect
+from abm_models.runtime.proposals import Walk, reflect
 from abm_models.support.parameters import with_parameters
-from polyabm.sampler.parameters import interpreted
+from polyabm.sampler.moves.protocol import Move, Position
+from polyabm.sampler.parameters import ParameterUpdate, Updater, interpreted
 from polyabm.sampler.target import Target
 from tests.polyabm.sampler.enumeration import Exact, discrepancies
 from tests.polyabm.sampler.problems import LOCAL, Case, Contagion, Ring
@@ -190,3 +191,45 @@ def test_a_reflection_keeps_its_law(law):
     change = (np.array(after)[:, None] < law.ppf([0.1, 0.3, 0.5, 0.8])) * 1.0
     change -= before[:, None] < law.ppf([0.1, 0.3, 0.5, 0.8])
     assert np.all(np.abs(change.mean(axis=0)) < 4 * change.std(axis=0) / np.sqrt(len(change)))
+
+
+@dataclass(frozen=True)
+class Coins(abm.Model):
+    a: float = 0.3
+    b: float = 0.3
+
+    def states(self):
+        return {"x": 2}
+
+    def actions(self, agents):
+        return {"stay": agents, "leave": []}
+
+    def rule(self, agents, sensed):
+        leave = self.a * self.b**agents.x
+        return {"leave": leave, "stay": 1 - leave}
+
+    def start(self, agents):
+        return abm.Fixed(30)
+
+
+@pytest.mark.parametrize(("leaps", "reflects"), [(0, 0), (1, 0), (0, 0.9)], ids=["walk", "leap", "reflect"])
+def test_each_compiled_step_keeps_a_known_law(leaps, reflects):
+    """The trajectory is fixed. One prior has a gap and steps, where SciPy must overrule the interpolation."""
+    steps = stats.rv_histogram(([1, 4, 0, 2, 1], np.linspace(0, 1, 6)), density=False)()
+    target = Target(Coins(), abm.Observations(Coins()), 1, {"a": stats.beta(2, 2), "b": steps})
+    position = Position(
+        target, target.first_free, np.array([(0, 0, 0, 12), (0, 0, 1, 18), (0, 1, 0, 21), (0, 1, 1, 9)])
+    )
+    shape = {"centre": np.zeros(2), "root": np.eye(2).ravel(), "inverse_root": np.eye(2).ravel()}
+    update = Updater(ParameterUpdate(target, [Move]), shape | {"leaps": leaps, "reflects": reflects})
+    walk, rng, draws = Walk(position.free, 0.7 * np.eye(2), 0), np.random.default_rng(1), []
+    for _ in range(8000):
+        update(walk, position, rng, False, None)
+        draws.append(position.values)
+    a, b = grid = (np.indices((500, 500)).reshape(2, -1) + 0.5) / 500
+    weights = a**28 * (1 - a) ** 13 * b**9 * (1 - a * b) ** 21 * steps.pdf(b)
+    found = measure(np.hstack([draws, np.square(draws)])[None])
+    assert np.all(
+        np.abs(found["mean"] - np.vstack([grid, grid**2]) @ weights / weights.sum()) < 4 * found["mcse_mean"]
+    )
+    assert found["ess_bulk"].min() > 500 and steps.pdf(np.array(draws)[:, 1]).all()

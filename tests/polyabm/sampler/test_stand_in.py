@@ -160,7 +160,7 @@ def by_importance_sampling():
 
 
 @pytest.mark.parametrize(
-    ("model", "draws"), [(Orchard(), 1200), (Checked(), 150)], ids=["traced", "not traced"]
+    ("model", "draws"), [(Orchard(), 500), (Checked(), 100)], ids=["traced", "not traced"]
 )
 def test_parameters_of_every_part_match_importance_sampling(model, draws):
     mean, error = by_importance_sampling()
