@@ -198,7 +198,8 @@ class Sampler(Kernel[Posterior]):
     def step_seconds(self, tuning: Tuning) -> float:
         sweeps = max(self.plan.thin / self.moves[0].sweep_units, 1) if self.plan.thin else 1
         moving = 2e-6 * max(tuning.n_agents * sweeps, 100) + 3e-9 * self.target.layout.size
-        return moving + 3e-4 * bool(len(self.target.unknowns))
+        in_python = self.update.needed and self.update.interpreted
+        return moving + (2e-3 if in_python else 3e-4) * bool(len(self.target.unknowns))
 
     def record(self, run: Run) -> Record:
         """What the run has produced."""

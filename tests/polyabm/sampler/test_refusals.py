@@ -18,6 +18,7 @@ QUICK = {
     "thin": 1,
     "seed": 1,
     "jobs": 1,
+    "temper": False,
     "moves": ["lineages", "flips"],
 }
 
