@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.linalg import lsmr
+from scipy.sparse.linalg import lsmr, splu
 
 from abm_models.language.states import StateSpace
 from abm_models.runtime.archive import under
@@ -35,6 +35,18 @@ def _loose(target: Target) -> np.ndarray:
     return np.asarray(lower < upper)
 
 
+def _projected(forms: sparse.sparray, z: np.ndarray, direct: bool) -> np.ndarray:
+    """The nearest point at which the forms are 0. Factorising suits single agents' paths, but not grids."""
+    if direct:  # the ridge allows for forms that repeat others, and the repeats undo it
+        factors = splu((forms @ forms.T + 1e-9 * sparse.eye_array(forms.shape[0])).tocsc())
+    for _ in range(4 if direct else 3):
+        if direct:
+            z = z - forms.T @ factors.solve(forms @ z)
+        else:
+            z = z - lsmr(forms, forms @ z, atol=1e-14, btol=1e-14, conlim=1e14, maxiter=2000)[0]
+    return z
+
+
 def free_direction(moves: Sequence[Move]) -> np.ndarray:
     """A random direction along which the counts keep all equalities: a form is fixed if it is 0 there.
 
@@ -58,8 +70,8 @@ def free_direction(moves: Sequence[Move]) -> np.ndarray:
         columns = sparse.eye_array(target.layout.size, format="csc")[:, loose]
         equalities = sparse.vstack([equalities, continuity(target), quotas(target)[0]], format="csr")
     totals, z = equalities @ columns, np.random.default_rng(0).standard_normal(columns.shape[1])
-    for _ in range(3 if totals.nnz else 0):
-        z -= lsmr(totals, totals @ z, atol=1e-14, btol=1e-14, conlim=1e14, maxiter=2000)[0]
+    if totals.nnz:
+        z = _projected(totals, z, direct=not any(move.tabled for move in moves))
     return np.asarray(columns @ z)
 
 
