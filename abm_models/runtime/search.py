@@ -23,7 +23,7 @@ _MOST_FOLLOWED = 6
 _HOPELESS = 30.0  # a fall in log-likelihood that no share of the prior is taken to make up for
 _DEAR = 3e-3  # seconds for a step, past which tempering is not tried unasked
 _APART, _APART_BY_STAGE = 1.1, (np.inf, 4.0, 2.0, 2.0, 1.25)  # R-hats
-_TWO_HEAPS, _LINGERING, _ENOUGH_DRAWS = 0.7, 8, 4000  # a uniform's coefficient is 0.56; draws; in all chains
+_LINGERING, _ENOUGH_DRAWS = 8, 4000  # draws that a feature takes to forget itself; and draws in all chains
 
 
 def affordable(kernel: Kernel, tuning: Any) -> bool:
@@ -47,13 +47,19 @@ def _r_hat(features: np.ndarray | None) -> float:
     return float(np.sqrt(1 + np.max(between / (within + 1e-12))))
 
 
+def _has_trough(values: np.ndarray) -> bool:
+    """Whether a histogram falls to a quarter of a peak on each side, where each side has some mass."""
+    shares = np.histogram(values, min(len(np.unique(values)), 10))[0] / values.size
+    peaks = np.minimum(np.maximum.accumulate(shares), np.maximum.accumulate(shares[::-1])[::-1])
+    return bool(((shares < peaks / 4) & (abs(np.cumsum(shares) - 0.5) < 0.47)).any())
+
+
 def _seldom_crossing(features: np.ndarray) -> bool:
-    """Whether some feature has two heaps, by Sarle's coefficient, and the chains linger in each."""
-    centred = features - features.mean(axis=(0, 1))
-    second, third, fourth = ((centred**power).mean(axis=(0, 1)) + 1e-60 for power in (2, 3, 4))
-    window = features.shape[1] // 4
-    lingering = window * _window_means(centred, window).var(axis=0) > _LINGERING * second + 1e-12
-    return bool((lingering & (third**2 + second**3 > _TWO_HEAPS * fourth * second)).any())
+    """Whether some feature has two heaps, and the chains linger in each."""
+    centred, window = features - features.mean(axis=(0, 1)), features.shape[1] // 4
+    between, whole = _window_means(centred, window).var(axis=0), centred.var(axis=(0, 1))
+    lingering = features[..., window * between > _LINGERING * whole + 1e-12]
+    return any(map(_has_trough, np.moveaxis(lingering, -1, 0)))
 
 
 def apart(kernel: Kernel, run: Run) -> bool:
