@@ -24,6 +24,7 @@ _HOPELESS = 30.0  # a fall in log-likelihood that no share of the prior is taken
 _DEAR = 3e-3  # seconds for a step, past which tempering is not tried unasked
 _APART, _APART_BY_STAGE = 1.1, (np.inf, 4.0, 2.0, 2.0, 1.25)  # R-hats
 _LINGERING, _ENOUGH_DRAWS = 8, 4000  # draws that a feature takes to forget itself; and draws in all chains
+_LATE = 3  # the stage of warm-up by which draws should have lengthened enough
 
 
 def affordable(kernel: Kernel, tuning: Any) -> bool:
@@ -54,11 +55,11 @@ def _has_trough(values: np.ndarray) -> bool:
     return bool(((shares < peaks / 4) & (abs(np.cumsum(shares) - 0.5) < 0.47)).any())
 
 
-def _seldom_crossing(features: np.ndarray) -> bool:
-    """Whether some feature has two heaps, and the chains linger in each."""
+def _seldom_crossing(features: np.ndarray, draws: float) -> bool:
+    """Whether some feature has two heaps, and takes more than these draws to forget itself."""
     centred, window = features - features.mean(axis=(0, 1)), features.shape[1] // 4
     between, whole = _window_means(centred, window).var(axis=0), centred.var(axis=(0, 1))
-    lingering = features[..., window * between > _LINGERING * whole + 1e-12]
+    lingering = features[..., window * between > draws * whole + 1e-12]
     return any(map(_has_trough, np.moveaxis(lingering, -1, 0)))
 
 
@@ -67,13 +68,15 @@ def apart(kernel: Kernel, run: Run) -> bool:
     if (features := _features(kernel, run)) is None:
         return False
     unaided = not kernel.plan.until and features[..., 0].size >= _ENOUGH_DRAWS
-    return _r_hat(features) > _APART or (unaided and _seldom_crossing(features))
+    return _r_hat(features) > _APART or (unaided and _seldom_crossing(features, _LINGERING))
 
 
 def apart_in_warm_up(kernel: Kernel, run: Run) -> bool:
     """The same for a stage of warm-up, where the bar is higher until draws have had time to lengthen."""
     bar = _APART_BY_STAGE[min(run.stage, len(_APART_BY_STAGE) - 1)]
-    return run.n_draws >= 40 and bar < np.inf and _r_hat(_features(kernel, run)) > bar
+    if run.n_draws < 40 or bar == np.inf or (features := _features(kernel, run)) is None:
+        return False
+    return _r_hat(features) > bar or (run.stage >= _LATE and _seldom_crossing(features, _LINGERING / 2))
 
 
 def plausible(log_weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:

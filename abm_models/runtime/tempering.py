@@ -26,7 +26,7 @@ _STAGES, _MOVING_STAGES = np.array([20, 40, 60, 120, 160]), 3
 _PERIOD = 10  # draws; every kernel's own period divides it
 _MOST_RUNGS, _MOST_ON_TRIAL, _MOST_AT_FIRST = 80, 14, 10
 _WANTED_ESS, _WANTED_TRIPS = 0.35, 0.12  # for each draw
-_MOST_SCANS, _DRAW_SECONDS, _FEWEST_JUDGED = 30, 0.04, 50
+_MOST_SCANS, _DRAW_SECONDS, _FEWEST_JUDGED = 30, 0.025, 50
 _FEWEST_TRIPS, _FEWEST_ON_TRIAL = 100, 0.004  # in all; and for each scan
 _NOWHERE, _RISING, _FALLING = range(3)  # where a place has been since it was last at the lowest rung
 
@@ -276,7 +276,7 @@ class Tempered(Steps):
         share = np.nanmin(shares) if np.isfinite(shares).any() else 1.0
         scan_seconds = len(run.tuning.powers) * self._kernel.step_seconds(self._base)
         wanted = max(_WANTED_ESS / share, _WANTED_TRIPS / max(trips, 1e-9))
-        return math.ceil(min(wanted * run.tuning.scans, _MOST_SCANS, _DRAW_SECONDS / scan_seconds))
+        return math.ceil(min(wanted * run.tuning.scans, _MOST_SCANS, _DRAW_SECONDS // scan_seconds or 1))
 
     def retune(
         self, run: Run, rng: np.random.Generator, spread: Spread, cut: bool
