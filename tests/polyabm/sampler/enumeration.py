@@ -274,14 +274,15 @@ class Exact:
             node = layer.source[edge]
         return draws
 
-    def trajectories(self):
-        """Every trajectory (n, size), and its posterior probability. For the very smallest problems."""
+    def trajectories(self, least=0.0):
+        """Every trajectory (n, size) whose posterior probability is over `least`, and that probability."""
         paths, node, weight = np.zeros((1, self.size), dtype=np.int32), np.zeros(1, dtype=int), np.ones(1)
         for layer in reversed(self._layers):
-            path, edge = np.nonzero(node[:, None] == layer.target)
-            paths, node, weight = paths[path], layer.source[edge], weight[path] * layer.weight[edge]
+            shares = layer.reach / np.bincount(layer.target, layer.reach)[layer.target]
+            path, edge = np.nonzero((node[:, None] == layer.target) & (shares > least / weight[:, None]))
+            paths, node, weight = paths[path], layer.source[edge], weight[path] * shares[edge]
             paths[:, layer.position : layer.position + layer.values.shape[1]] = layer.values[edge]
-        return paths, weight / self.evidence
+        return paths, weight
 
     def split(self, vectors):
         """The occupancy (..., steps + 1, states) and the actions (..., steps, states, actions)."""

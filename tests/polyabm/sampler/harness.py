@@ -50,10 +50,10 @@ def check_mixture(case, names, units=4, n_draws=4000):
     """A chain from one fixed start reaches the whole enumerated posterior, in the right shares."""
     bench = _Bench(case, names, units)
     draws = bench.chain(exact_counts(case, 1, np.random.default_rng(0))[0], n_draws)
-    vectors, chances = case.exact.trajectories()
+    vectors, _ = case.exact.trajectories(100 / n_draws)
     seen = {draw.tobytes() for draw in draws}
     # Even with an effective share of a tenth, the chance of missing one of these is below e⁻¹⁰.
-    missed = sum(vector.tobytes() not in seen for vector in vectors[chances > 100 / n_draws])
+    missed = sum(vector.tobytes() not in seen for vector in vectors)
     unreached = [f"{missed} likely trajectories were never reached"] * bool(missed)
     return bench.faults() + unreached + discrepancies(case.exact, draws[None])
 

@@ -6,13 +6,13 @@ from functools import cache
 
 import numpy as np
 import pytest
-from polyabm.sampler.run import Driver
 
 import abm_models as abm
 from abm_models import Observation
 from polyabm.sampler.moves.lineages.arrays import SOFT_ANCHOR
-from polyabm.sampler.moves.lineages.mover import LineageMover
-from tests.polyabm.sampler.access import MOVES, engine_for, exact_counts, mover_of
+from polyabm.sampler.moves.lineages.mover import Forester
+from polyabm.sampler.moves.protocol import Conditions
+from tests.polyabm.sampler.access import MOVES, exact_counts, forester_of, sampler_for
 from tests.polyabm.sampler.enumeration import assert_matches, discrepancies
 from tests.polyabm.sampler.problems import Case, Ring
 from tests.polyabm.sampler.test_moves import after_sweeps
@@ -89,7 +89,7 @@ def test_each_guided_move_keeps_the_posterior(name, move):
 def test_the_moves_alone_reach_the_whole_posterior_and_no_other(name):
     """Invariance would not notice a guide that is 0 where the posterior is not, and this does."""
     (case, wrong), rng = NOISY[name], np.random.default_rng(3)
-    mover, counts, draws = mover_of(case), exact_counts(case, 1, rng)[0], []
+    mover, counts, draws = forester_of(case), exact_counts(case, 1, rng)[0], []
     mover.load(counts, rng)
     for _ in range(6000):
         mover.sweep(rng, 5)
@@ -115,7 +115,7 @@ def test_cells_are_anchored_where_the_likelihood_needs_or_much_prefers_an_agent(
         Observation(2, 1, site=1, **false_alarms(2.0)),
         Observation(2, 0, site=2, **false_alarms(0.05)),
     ]
-    lower = mover_of(Case(Ring(), observations, 2)).forest.cells["lower"]
+    lower = forester_of(Case(Ring(), observations, 2)).forest.cells["lower"]
     assert lower.reshape(3, 3).tolist() == [[0, 0, 0], [1, 2, 0], [SOFT_ANCHOR, 0, 0]]
 
 
@@ -172,12 +172,14 @@ REPORTS = {
 def sweep_work(survey, report):
     """The work of a sweep under the first guides, which know only the start and so are the worst."""
     observations = [Observation(**REPORTS[report](n), **where) for n, where in SURVEYS[survey]]
-    engine = engine_for(Case(Voles(), observations, 8))
-    run = Driver(engine, 1, None).start([np.random.SeedSequence(1)], 60, 1, 1)
-    mover = LineageMover(engine.problem, engine.guided_forest(run.tuning), run.tuning.mixture)
-    state = run.states[0]
-    mover.load(state.dense(engine.problem.layout.size), state.rng)
-    mover.sweep(state.rng, 30)
+    sampler, rng = sampler_for(Case(Voles(), observations, 8), ["lineages"]), np.random.default_rng(1)
+    target, lineages = sampler.target, sampler.lineages
+    counts = target.layout.counts(sampler._start((0, rng)).rows, target.structure)
+    mover = Forester(
+        *lineages.prepare(lineages.first_settings(counts), Conditions(target.first_free)).args[:3]
+    )
+    mover.load(counts, rng)
+    mover.sweep(rng, 30)
     return mover.forest.now["work"][0] / 30
 
 

@@ -106,7 +106,7 @@ def test_the_harness_catches_each_kind_of_fault(registered, monkeypatch):
 
     assert ", not " in faults(check_mixture, n_draws=500)  # it never changes the start
     with monkeypatch.context() as patch:
-        patch.setattr(LastStep, "power", 0.3)
+        patch.setattr(LastStep, "power", 4.0)
         assert ", not " in faults(check_move, n_chains=500)
     monkeypatch.setattr(LastStepMover, "log_likelihood", lambda *_: 0.0)
     assert "outside the polyhedron" in faults(check_move, n_chains=100)
