@@ -1,7 +1,7 @@
 """Epidemics among agents who differ by their covariates (Ju, Heng and Jacob 2021, sections 2 to 4)."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, ClassVar, NamedTuple
@@ -17,6 +17,7 @@ from abm_models.language.spaces import Network
 from abm_models.language.starts import OneOf
 from abm_models.language.states import Agents
 from abm_models.support.errors import InputError
+from abm_models.support.vectors import Labelled, dimension_of, labels_of
 
 _ADJACENCY = "_polyabm_adjacency"  # an attribute, which copies and views of a graph do not inherit
 
@@ -43,6 +44,16 @@ def _finite(name: str, values: Any) -> np.ndarray:
     return array
 
 
+def _coefficients(name: str, given: Any, columns: tuple[Any, ...]) -> np.ndarray:
+    """A vector of coefficients, which keeps any labels. They meet the covariates' columns by position."""
+    beta = np.atleast_1d(_finite(name, list(given.values()) if isinstance(given, Mapping) else given))
+    if (labels := labels_of(given)) is None or labels == tuple(range(len(labels))):
+        return beta
+    if labels != columns and set(labels) == set(columns):
+        raise InputError(f"{name} has its entries in another order than the covariates' columns; sort either")
+    return Labelled(beta, labels, dimension_of(given))
+
+
 class Epidemic(Model):
     """What the static, SIS and SIR models share. Each agent has one status at a time.
 
@@ -59,6 +70,7 @@ class Epidemic(Model):
 
     def __post_init__(self) -> None:
         covariates = _finite("covariates", self.covariates)
+        columns = tuple(self.covariates.columns) if isinstance(self.covariates, pd.DataFrame) else ()
         if covariates.ndim not in (1, 2) or covariates.size == 0:
             raise InputError(f"covariates must have one row for each agent, not the shape {covariates.shape}")
         covariates = covariates.reshape(len(covariates), -1)
@@ -71,7 +83,7 @@ class Epidemic(Model):
         object.__setattr__(self, "covariates", covariates)
         object.__setattr__(self, "agents", names)
         for name in self._coefficients:
-            beta = np.atleast_1d(_finite(name, getattr(self, name)))
+            beta = _coefficients(name, getattr(self, name), columns)
             if beta.shape != covariates.shape[1:]:
                 raise InputError(
                     f"{name} has the shape {beta.shape}; give one number for each of the "

@@ -16,7 +16,7 @@ from abm_models.runtime.checkpoint import unchecked_note
 from abm_models.runtime.fingerprint import compare, fingerprint
 from abm_models.runtime.kernel import Converged
 from abm_models.support.files import PathLike
-from abm_models.support.parameters import field_names, has_parameter, split_name
+from abm_models.support.parameters import field_names, has_parameter, locate
 from polyabm.assimilation.advancing import Stream
 from polyabm.assimilation.boundary import Boundary
 from polyabm.assimilation.ledger import decode, encode
@@ -33,8 +33,12 @@ _FIT, _SPARSE = ("mean", "centre", "spread"), ("data", "indices", "indptr")
 def _inputs(model: Model, priors: Mapping[str, Any]) -> dict[str, Any]:
     """Values that have priors are left out, since they only say where the chains begin."""
     fields = {name: getattr(model, name) for name in field_names(model)}
-    for field, entry in (split_name(name) for name in priors if has_parameter(model, name)):
-        fields[field] = None if entry is None else [*fields[field][:entry], None, *fields[field][entry + 1 :]]
+    for field, entry in (locate(model, name) for name in priors if has_parameter(model, name)):
+        if entry is None:
+            fields[field] = None
+        elif (held := fields[field]) is not None:
+            entries = held.values() if isinstance(held, Mapping) else held
+            fields[field] = [None if position == entry else value for position, value in enumerate(entries)]
     return {"model": (type(model), fields) if fields else model, "priors": dict(priors)}
 
 

@@ -24,7 +24,7 @@ from abm_models.support.errors import InputError, whole_number
 from abm_models.support.interrupts import check_stop
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, progress_bar, run_tasks, seed_sequence
-from abm_models.support.parameters import get_parameter, has_parameter, with_parameters
+from abm_models.support.parameters import by_entry, get_parameter, has_parameter, usual_name, with_parameters
 from polyabm.forecasting.caveats import caveats, undone_changes
 from polyabm.results import AgentDraws, Posterior, Record, reading
 from polyabm.results.reading import AgentView
@@ -182,12 +182,11 @@ def _parameters(
     posterior: Posterior, model: Model, chosen: np.ndarray, changes: Mapping[str, Change]
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The (chain, draw) values to run with, and flags for those that are set and not drawn."""
-    if not isinstance(changes, Mapping):
-        raise InputError(
-            f"parameters must map names to new values, as in {{'rate': 0.2}}, not {changes!r:.60}"
-        )
-    values = {name: draws[:, chosen] for name, draws in posterior.parameters.items()}
-    fixed = {name: True for name in values if posterior.verdict.table.at[name, "status"] == "fixed"}
+    named, status = {usual_name(model, name): name for name in posterior.parameters}, posterior.verdict.table
+    values = {
+        usual: draws[:, chosen] for usual, draws in zip(named, posterior.parameters.values(), strict=True)
+    }
+    fixed = {usual: True for usual, name in named.items() if status.at[name, "status"] == "fixed"}
     shape = posterior.data["posterior"].sizes["chain"], len(chosen)
     for name, change in changes.items():
         before = values[name] if name in values else np.full(shape, get_parameter(model, name))
@@ -255,14 +254,19 @@ def forecast(
     steps, now = whole_number("steps", steps, 1), int(agents.times[-1])
     n_chains, available = agents.population.shape[:2]
     chosen = spread(available, draws)
-    values, fixed = _parameters(posterior, model, chosen, {} if parameters is None else parameters)
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(
+            f"parameters must map names to new values, as in {{'rate': 0.2}}, not {parameters!r:.60}"
+        )
+    parameters = by_entry(model, parameters or {})
+    values, fixed = _parameters(posterior, model, chosen, parameters)
     chain, draw = np.repeat(np.arange(n_chains), len(chosen)), np.tile(chosen, n_chains)
     request = Request(model, now, steps, [_population_forms(agents)] * (steps + 1))
     final, columns = agents.draws.final_occupancy, {name: column.ravel() for name, column in values.items()}
     paths = run_forward(request, final, chain, draw, columns, seed_sequence(seed), jobs, executor, progress)
     unknown = np.zeros((steps, *agents.fixed_population.shape[1:]), dtype=bool)
     source, settings = posterior.data.attrs, reading.settings(posterior.data)
-    settled = [name for name, change in (parameters or {}).items() if not callable(change)]
+    settled = [name for name, change in parameters.items() if not callable(change)]
     notes = json.loads(source["notes"]) + caveats(posterior, model, settled)
     if parameters:
         notes += undone_changes(model, values_at(columns, 0), parameters)

@@ -6,13 +6,15 @@ import operator
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from abm_models.runtime.priors import Priors
 from abm_models.support.errors import InputError, suggest
-from abm_models.support.parameters import field_names, split_name
+from abm_models.support.parameters import field_names, held_value, locate, split_name
+from abm_models.support.vectors import labels_of, numbers_of, shaped_like
 from polyabm.results.record import Record
 
 Formula = Callable[..., Any] | str
@@ -30,6 +32,13 @@ _OPERATORS: dict[type, Any] = {
 _SPOT_CHECKS = 5
 
 
+def _entry(vector: Any, name: str, entry: int | str) -> Any:
+    """By the rules for a parameter's name. The entries of a plain vector may be rows of draws."""
+    if labels_of(vector) is None and isinstance(entry, int):
+        return vector[entry]
+    return held_value(SimpleNamespace(**{name: vector}), f"{name}[{entry}]")
+
+
 def _evaluate(node: ast.expr, /, **values: Any) -> Any:
     """Arithmetic, and nothing else: the text may come from a file."""
     part = partial(_evaluate, **values)
@@ -38,8 +47,11 @@ def _evaluate(node: ast.expr, /, **values: Any) -> Any:
             return float(number)
         case ast.Name(id=name):
             return values[name]
-        case ast.Subscript(value=ast.Name(id=name), slice=ast.Constant(value=int() as entry)):
-            return values[name][entry]
+        case ast.Subscript(
+            value=ast.Name(id=name), slice=ast.Constant(value=int() | str() as entry) | ast.Name(id=entry)
+        ):
+            spelt = f"'{entry}'" if isinstance(node.slice, ast.Constant) and type(entry) is str else entry
+            return _entry(values[name], name, spelt)
         case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
             return _OPERATORS[type(sign)](part(operand))
         case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
@@ -62,6 +74,7 @@ def _function(name: str, formula: Formula, known: list[str]) -> tuple[Callable[.
             "or a function whose arguments are named after parameters"
         ) from None
     called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    called += [node.slice for node in ast.walk(tree) if isinstance(node, ast.Subscript)]  # a label
     names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in called}
     return partial(_evaluate, tree), sorted(names)
 
@@ -106,13 +119,20 @@ class Derived:
         """The draws run along the last axis, so that `beta[0]` is an entry of a vector either way."""
         found, draws = {}, np.shape(next(iter(values.values())))
         for argument in self._functions[name][1]:
-            entries = {split_name(key)[1]: v for key, v in values.items() if split_name(key)[0] == argument}
-            own = getattr(self._model, argument, None)
-            if None in entries or not entries:
-                found[argument] = entries.get(None, own)
-            else:
-                own = np.full(max(map(int, entries)) + 1, np.nan) if own is None else own  # type: ignore[arg-type]
-                found[argument] = np.array([entries.get(at, np.full(draws, v)) for at, v in enumerate(own)])
+            own, keys = (
+                getattr(self._model, argument, None),
+                [k for k in values if split_name(k)[0] == argument],
+            )
+            if argument in keys or not keys:
+                found[argument] = values.get(argument, own)
+                continue
+            entries = {(split_name(k) if own is None else locate(self._model, k))[1]: values[k] for k in keys}
+            numbers = np.full(max(map(int, entries)) + 1, np.nan) if own is None else numbers_of(own)
+            numbers = np.array([entries.get(at, np.full(draws, v)) for at, v in enumerate(numbers)])
+            labels = labels_of(own)  # with all the draws at once, only a mapping can hold them by label
+            found[argument] = (
+                dict(zip(labels, numbers, strict=True)) if labels and draws else shaped_like(own, numbers)
+            )
         return found
 
     def _at(self, name: str, values: Mapping[str, float]) -> float:
@@ -120,7 +140,7 @@ class Derived:
         try:
             with np.errstate(all="ignore"):
                 value = self._functions[name][0](**self._arguments(name, values))
-        except (IndexError, TypeError, ValueError, ArithmeticError) as error:
+        except (LookupError, AttributeError, TypeError, ValueError, ArithmeticError) as error:
             raise InputError(f"the derived quantity {name} cannot be computed: {error}") from error
         if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
             raise InputError(f"the derived quantity {name} must be one number, not {value!r:.40}")
@@ -142,7 +162,13 @@ class Derived:
                 values = np.asarray(self._functions[name][0](**self._arguments(name, columns)), dtype=float)
             if values.shape == (size,) and np.allclose(values[some], [one(draw) for draw in some], atol=0):
                 return values
-        except (IndexError, TypeError, ValueError, ArithmeticError):  # it has an `if`, or uses `math`
+        except (
+            LookupError,
+            AttributeError,
+            TypeError,
+            ValueError,
+            ArithmeticError,
+        ):  # it has an `if`, or uses `math`
             pass
         return np.array([one(draw) for draw in range(size)])
 

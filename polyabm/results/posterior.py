@@ -52,8 +52,12 @@ class Posterior:
 
     @property
     def parameters(self) -> dict[str, np.ndarray]:
-        """The (chain, draw) draws of each unknown parameter, under the name that you gave it."""
-        return {reading.label(draws): draws.to_numpy() for draws in reading.with_role(self.data, "parameter")}
+        """The (chain, draw) draws of each unknown parameter, under the name that you gave it.
+
+        The entries of a labelled vector are listed by label, as `beta[forest]`. They can also be looked up by
+        position, as `beta[2]`, and all together as `beta`, with one more axis.
+        """
+        return reading.Parameters(reading.with_role(self.data, "parameter"))
 
     @property
     def derived(self) -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from abm_models.language.states import StateSpace
 from abm_models.runtime.convergence.verdict import FinalMap, Quantities, Targets, Verdict, judge
 from abm_models.support.errors import InputError, check_level, whole_number
 from polyabm.results.record import AgentDraws, SparseTrajectories
-from polyabm.results.tree import AGENT_VARIABLES, ENTRY_COLUMNS, MOVE_COLUMNS, OWN_ATTRIBUTES
+from polyabm.results.tree import AGENT_VARIABLES, ENTRY_COLUMNS, MOVE_COLUMNS, OWN_ATTRIBUTES, entries_of
 
 
 def label(variable: xr.DataArray) -> str:
@@ -21,11 +22,27 @@ def label(variable: xr.DataArray) -> str:
     return str(variable.attrs.get("label", variable.name))
 
 
-def with_role(tree: xr.DataTree, role: str) -> list[xr.DataArray]:
-    """The posterior's variables whose role is "parameter", "derived" or "statistic"."""
-    return [
-        variable for variable in tree["posterior"].data_vars.values() if variable.attrs.get("role") == role
-    ]
+def with_role(tree: xr.DataTree, role: str, node: str = "posterior") -> list[xr.DataArray]:
+    """The variables whose role is "parameter", "derived" or "statistic"."""
+    return [variable for variable in tree[node].data_vars.values() if variable.attrs.get("role") == role]
+
+
+class Parameters(dict[str, np.ndarray]):
+    """The draws of each real parameter. A labelled vector also answers to `beta[0]`, and whole to `beta`."""
+
+    def __init__(self, variables: Iterable[xr.DataArray]) -> None:
+        self._other_names: dict[str, np.ndarray] = {}
+        for variable in variables:
+            name, draws, entries = label(variable), variable.to_numpy(), entries_of(variable)
+            (self._other_names if entries else self)[name] = draws
+            for column, (entry, position) in enumerate(entries.items()):
+                self[entry] = self._other_names[f"{name}[{position}]"] = draws[..., column]
+
+    def __missing__(self, name: str) -> np.ndarray:
+        return self._other_names[name]
+
+    def __reduce__(self) -> Any:
+        return Parameters, ((),), vars(self), None, iter(self.items())
 
 
 def agent_variable(tree: xr.DataTree, name: str) -> xr.DataArray | None:
@@ -74,6 +91,7 @@ def _fixed(tree: xr.DataTree, variable: xr.DataArray) -> np.ndarray:
 def _quantities(tree: xr.DataTree, variable: xr.DataArray, name: str) -> Quantities:
     entries = itertools.product(*(variable[dim].to_numpy().tolist() for dim in variable.dims[2:]))
     names = [f"{name}[{', '.join(map(str, entry))}]" if entry else name for entry in entries]
+    names = list(entries_of(variable)) or names
     draws = variable.to_numpy().reshape(*variable.shape[:2], -1)
     return Quantities(names, draws, _fixed(tree, variable), variable.attrs.get("role") == "parameter")
 

@@ -20,11 +20,19 @@ from abm_models.language.structure import state_space, structure_of
 from abm_models.runtime.convergence import Targets
 from abm_models.runtime.fingerprint import compare, fingerprint
 from abm_models.support.errors import InputError
-from abm_models.support.parameters import field_names, get_parameter, has_parameter
+from abm_models.support.parameters import (
+    entry_names,
+    field_names,
+    get_parameter,
+    has_parameter,
+    locate,
+    usual_name,
+)
+from abm_models.support.vectors import Labelled, dimension_of, label_text, labels_of
 
 PATH_PROBE = "path_probe"  # a statistic that only shows whether earlier times mix; it estimates nothing
 PREFIX = "model."  # of the attributes that hold the model's numbers
-GIVEN = "model_given"  # JSON: the model's own `values` of what was sampled, and `digests` of its fields
+GIVEN = "model_given"  # JSON: the model's own `values` of what was sampled, `digests` and labelled `vectors`
 _LONGEST_VECTOR = 20
 _MOST_NODES = 500  # more cannot be told apart in a picture
 _MOST_EDGES_PER_NODE = 8
@@ -101,7 +109,26 @@ class Record:
 def model_attributes(model: Any, unknown: Collection[str] = ()) -> dict[str, Any]:
     """For `Record.attributes`: all by which a forecast can tell that it was given another model."""
     values = {name: get_parameter(model, name) for name in unknown if has_parameter(model, name)}
-    return _numbers(model, unknown) | {GIVEN: json.dumps({"values": values, "digests": _digests(model)})}
+    given = {"values": values, "digests": _digests(model), "vectors": _vectors(model, values)}
+    return _numbers(model, {usual_name(model, name) for name in values}) | {GIVEN: json.dumps(given)}
+
+
+def _vectors(model: Any, names: Collection[str]) -> dict[str, Any]:
+    """For each field with labels: what those are, and the position and label of each of these entries."""
+    found: dict[str, Any] = {}
+    for name in names:
+        field, position = locate(model, name)
+        labels = labels_of(value := getattr(model, field))
+        if position is not None and labels and labels != tuple(range(len(labels))):
+            vector = found.setdefault(field, {"dimension": dimension_of(value), "entries": {}})
+            label = labels[position]
+            vector["entries"][name] = position, label if type(label) in (int, float) else label_text(label)
+    return found
+
+
+def given_vectors(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    """The labelled vectors that `model_attributes` recorded."""
+    return dict(json.loads(attributes.get(GIVEN, "{}")).get("vectors", {}))
 
 
 def _digests(model: Any) -> dict[str, Any]:
@@ -135,7 +162,9 @@ def _numbers(model: Any, unknown: Collection[str] = ()) -> dict[str, Any]:
     for name in field_names(model):
         value = getattr(model, name)
         listed = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
-        if listed and len(value) <= _LONGEST_VECTOR:
+        if isinstance(value, Labelled) and len(value) <= _LONGEST_VECTOR:
+            numbers |= zip(entry_names(model, name), value, strict=True)
+        elif listed and len(value) <= _LONGEST_VECTOR:
             numbers |= {f"{name}[{entry}]": number for entry, number in enumerate(value)}
         else:
             numbers[name] = value

@@ -19,13 +19,14 @@ import xarray as xr
 
 from abm_models.support.errors import InputError
 from abm_models.support.files import PathLike, atomic_path, too_new, unreadable
-from polyabm.results.record import AgentDraws, Record, SparseTrajectories
+from polyabm.results.record import AgentDraws, Record, SparseTrajectories, given_vectors
 
 _LONGEST_NAME = 200  # bytes; netCDF allows 256
 FORMAT = "polyabm posterior"
 FORMAT_VERSION = 1
 SAMPLE = ("chain", "draw")
 AGENT_VARIABLES = ("final_occupancy", "population")
+ENTRIES = "entries"  # the attribute that `entries_of` reads
 ENTRY_COLUMNS = ("chain", "draw", "time", "state", "action", "count")
 MOVE_COLUMNS = {"time_share": float, "change_share": float, "reason": str}
 # Root attributes that belong to the format. The rest are the run's settings.
@@ -86,6 +87,11 @@ def attribute(value: Any) -> int | float | str:
     if isinstance(value, Integral | np.bool_):
         return int(value) if abs(int(value)) < 2**63 else str(value)
     return float(value) if isinstance(value, Real) else text(value)
+
+
+def entries_of(variable: xr.DataArray) -> dict[str, int]:
+    """The name of each entry of a labelled vector, with its position in the model's. Others have none."""
+    return dict(json.loads(variable.attrs.get(ENTRIES, "{}")))
 
 
 def _checked(name: str, values: Any, shape: tuple[int, ...], more: bool = False) -> np.ndarray:
@@ -178,32 +184,55 @@ def _mask(name: str, variable: xr.DataArray, flags: Any) -> xr.DataArray:
     return one_draw.copy(data=mask.reshape(one_draw.shape) if mask.ndim else np.full(one_draw.shape, mask))
 
 
+def _vector(
+    draws: Mapping[str, np.ndarray], entries: Mapping[str, Any], dim: str, attrs: dict[str, str]
+) -> xr.DataArray:
+    """The entries of a labelled vector as one variable. `entries` has the position and the label of each."""
+    names = sorted(entries, key=lambda name: entries[name][0])
+    attrs = attrs | {ENTRIES: json.dumps({name: entries[name][0] for name in names})}
+    values, labels = np.stack([draws[name] for name in names], axis=-1), [entries[name][1] for name in names]
+    return xr.DataArray(values, {dim: label_array(labels)}, (*SAMPLE, dim), attrs=attrs)
+
+
 def _named_variables(record: Record, sample: tuple[int, ...], namer: Namer) -> dict[str, xr.DataArray]:
-    named = [("parameter", *item) for item in record.parameters.items()]
+    vectors = given_vectors(record.attributes)
+    vectors = {field: v for field, v in vectors.items() if set(v["entries"]) <= set(record.parameters)}
+    field_of = {name: field for field, vector in vectors.items() for name in vector["entries"]}
+    parameters = {name: _checked(name, values, sample) for name, values in record.parameters.items()}
+    whole = {field_of.get(name, name): values for name, values in parameters.items()}
+    named = [("parameter", *item) for item in whole.items()]
     named += [("derived", *item) for item in record.derived.items()]
     named += [("statistic", *item) for item in record.statistics.items()]
     names = [namer(label) for _, label, _ in named]  # before any dimension can take one
-    variables = {}
+    variables, shared = {}, dict[tuple[Any, ...], str]()
     for name, (role, label, values) in zip(names, named, strict=True):
-        array = _checked(label, values, sample, more=role == "statistic")
-        dims = tuple(namer(f"{name}_dim_{axis}") for axis in range(array.ndim - 2))
-        variables[name] = xr.DataArray(
-            array,
-            _positions(dims, array.shape[2:]),
-            SAMPLE + dims,
-            attrs={"label": text(label), "role": role},
-        )
+        attrs = {"label": text(label), "role": role}
+        if role == "parameter" and label in vectors:
+            entries, wanted = vectors[label]["entries"], vectors[label]["dimension"] or f"{name}_dim_0"
+            if (key := (wanted, *map(tuple, sorted(entries.values())))) not in shared:
+                shared[key] = namer(wanted)
+            variables[name] = _vector(parameters, entries, shared[key], attrs)
+        else:
+            array = _checked(label, values, sample, more=role == "statistic")
+            dims = tuple(namer(f"{name}_dim_{axis}") for axis in range(array.ndim - 2))
+            variables[name] = xr.DataArray(
+                array, _positions(dims, array.shape[2:]), SAMPLE + dims, attrs=attrs
+            )
     return variables
 
 
 def _fixed(posterior: xr.Dataset, fixed: Mapping[str, Any]) -> xr.Dataset:
     by_label: dict[str, str] = {}
+    fixed = dict(fixed)
     for name, variable in posterior.data_vars.items():
         by_label.setdefault(variable.attrs.get("label", name), str(name))
+        if any(entry in fixed for entry in entries_of(variable)):
+            fixed[variable.attrs["label"]] = [fixed.pop(entry, False) for entry in entries_of(variable)]
     if unknown := [label for label in fixed if text(label) not in by_label]:
         raise InputError(f"{unknown[0]!r} is said to be fixed, but there are no draws of it")
     names = {label: by_label[text(label)] for label in fixed}
-    return xr.Dataset({name: _mask(label, posterior[name], fixed[label]) for label, name in names.items()})
+    masks = {name: _mask(label, posterior[name], fixed[label]) for label, name in names.items()}
+    return xr.Dataset(masks)
 
 
 def _sample_stats(record: Record, sample: tuple[int, ...]) -> xr.Dataset:
