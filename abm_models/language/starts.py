@@ -1,106 +1,24 @@
 """Where agents come from: the distribution of the start, and of arrivals at later times."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, xlog1py, xlogy
 
+from abm_models.language.families import (
+    BERNOULLI,
+    FIXED,
+    INFLATED_NEGATIVE_BINOMIAL,
+    INFLATED_POISSON,
+    NEGATIVE_BINOMIAL,
+    ONE_OF,
+    POISSON,
+)
+from abm_models.language.source import Source
 from abm_models.language.states import StateSpace
+from abm_models.language.symbols import Symbol, Untraceable
 from abm_models.support.errors import ModelError
-
-FIXED, BERNOULLI, POISSON, ONE_OF = range(4)
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """A start or one time's arrivals, state by state. Each array has one entry for each state.
-
-    `value` is the count, probability or mean, according to `family`. It is also the expected count.
-    `group` numbers the `ONE_OF` groups from 0, and is -1 elsewhere.
-
-    A start from `Exactly` is conditioned on quotas: the states `marked` with q hold `totals[q]` agents in
-    all. Each of a quota's groups puts the same probability on its marked states. Whatever reads `value` and
-    `group` must impose the totals, and divide by `exp(log_chance_of_totals())`; the sampler does so as exact
-    counts.
-    """
-
-    family: np.ndarray
-    value: np.ndarray
-    group: np.ndarray
-    marked: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))  # -1: in no quota
-    totals: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
-
-    @classmethod
-    def empty(cls, size: int) -> "Source":
-        """No agents."""
-        return cls(np.full(size, FIXED), np.zeros(size), np.full(size, -1))
-
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest possible count in each state, as floats: Poisson has no greatest."""
-        lower = np.where(self.family == POISSON, 0.0, np.floor(self.value))
-        upper = np.where((self.family == POISSON) & (self.value > 0), np.inf, np.ceil(self.value))
-        return lower, upper
-
-    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        """Independent draws of the counts, shape (size, states)."""
-        counts = np.zeros((size, len(self.value)), dtype=np.int64)
-        fixed, coin, poisson, grouped = (np.flatnonzero(self.family == family) for family in range(4))
-        counts[:, fixed] = self.value[fixed]
-        counts[:, coin] = rng.random((size, len(coin))) < self.value[coin]
-        counts[:, poisson] = rng.poisson(self.value[poisson], (size, len(poisson)))
-        grouped = grouped[self.value[grouped] > 0]
-        if len(grouped):
-            # The first of competing exponential clocks is a categorical draw.
-            grouped = grouped[np.argsort(self.group[grouped], kind="stable")]
-            with np.errstate(over="ignore"):  # the clock of a vanishing probability never rings
-                clocks = rng.exponential(size=(size, len(grouped))) / self.value[grouped]
-            if len(self.totals):
-                picked = self._pick(size, rng)[:, self.group[grouped]]
-                clocks[picked != (self.marked[grouped] >= 0)] = np.inf
-            first = np.minimum.reduceat(
-                clocks, np.flatnonzero(np.diff(self.group[grouped], prepend=-1)), axis=1
-            )
-            counts[:, grouped] = clocks == first[:, self.group[grouped]]
-        return counts
-
-    def _members(self) -> tuple[np.ndarray, np.ndarray]:
-        """The groups that are in a quota, and the quota of each, in the order of the quotas."""
-        quotas, groups = np.unique(np.stack([self.marked, self.group])[:, self.marked >= 0], axis=1)
-        return groups, quotas
-
-    def _pick(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        """(size, groups): those whose agent is in a marked state."""
-        (groups, quotas), picked = self._members(), np.zeros((size, self.group.max() + 1), dtype=bool)
-        shuffled = np.argsort(quotas + rng.random((size, len(groups))) / 2, axis=1)
-        leading = np.arange(len(groups)) - np.searchsorted(quotas, quotas) < self.totals[quotas]
-        np.put_along_axis(picked, groups[shuffled[:, leading]], True, axis=1)
-        return picked
-
-    def log_chance_of_totals(self) -> float:
-        """The log-probability that independent groups would meet the quotas."""
-        if not len(self.totals):
-            return 0.0
-        k, n = self.totals, np.bincount(self._members()[1])
-        ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
-        return float(np.sum(ways + xlogy(k, k / n) + xlog1py(n - k, -k / n)))
-
-    def log_probability(self, counts: np.ndarray) -> float:
-        """The exact log-probability of one count for each state."""
-        lower, upper = self.bounds()
-        coin, poisson, grouped = (self.family == family for family in (BERNOULLI, POISSON, ONE_OF))
-        totals = np.bincount(self.group[grouped], counts[grouped])
-        if np.any((counts < lower) | (counts > upper)) or np.any(totals != 1):
-            return -np.inf
-        if len(self.totals) and np.any(np.bincount(self.marked + 1, counts)[1:] != self.totals):
-            return -np.inf
-        return float(
-            xlogy(counts, self.value)[self.family != FIXED].sum()
-            + xlog1py(1 - counts[coin], -self.value[coin]).sum()
-            - (self.value[poisson] + gammaln(counts[poisson] + 1)).sum()
-            - self.log_chance_of_totals()
-        )
 
 
 class Distribution:
@@ -146,6 +64,48 @@ class Poisson(Distribution):
 
     def resolve(self, space: StateSpace) -> Source:
         return _independent(POISSON, _checked(space, self.mean, "the Poisson mean", np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class NegativeBinomial(Distribution):
+    """Each state holds a number of agents with this mean and the variance mean + mean² / size, independently.
+
+    The smaller the `size`, the more the agents are clumped. As it grows, the counts become Poisson.
+    """
+
+    mean: Any
+    size: Any
+
+    def resolve(self, space: StateSpace) -> Source:
+        mean = _checked(space, self.mean, "the negative binomial's mean", np.inf)
+        size = _checked(space, self.size, "the negative binomial's size", np.inf)
+        if (wrong := (size == 0) & (mean > 0)).any():
+            raise ModelError(
+                f"the negative binomial's size is 0 for ({space.describe(int(np.argmax(wrong)))}); "
+                "it must be above 0"
+            )
+        return replace(_independent(NEGATIVE_BINOMIAL, mean), size=np.where(size > 0, size, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class ZeroInflated(Distribution):
+    """Each state is empty with the probability `zero`, independently, and otherwise follows `counts`.
+
+    `counts` is a `Poisson` or a `NegativeBinomial`, which may leave the state empty too.
+    """
+
+    counts: Poisson | NegativeBinomial
+    zero: Any
+
+    def resolve(self, space: StateSpace) -> Source:
+        if not isinstance(self.counts, Poisson | NegativeBinomial):
+            raise ModelError(
+                f"ZeroInflated takes a Poisson or a NegativeBinomial, not {type(self.counts).__name__}; "
+                "write it as ZeroInflated(Poisson(mean), zero=0.3)"
+            )
+        family = INFLATED_POISSON if isinstance(self.counts, Poisson) else INFLATED_NEGATIVE_BINOMIAL
+        zero = _checked(space, self.zero, "`zero` of ZeroInflated", 1)
+        return replace(self.counts.resolve(space), family=np.full(space.size, family), zero=zero)
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,4 +226,58 @@ class _Sum(Distribution):
             np.where(later, shifted, first.group),
             marked,
             np.append(first.totals, second.totals),
+            np.where(later, second.size, first.size),
+            np.where(later, second.zero, first.zero),
         )
+
+
+def _has_symbols(part: Any) -> bool:
+    if isinstance(part, Distribution):
+        return any(map(_has_symbols, vars(part).values()))
+    return any(map(_has_symbols, part)) if isinstance(part, list | tuple) else isinstance(part, Symbol)
+
+
+def _symbolic_terms(declared: Any) -> list[dict[str, Any]]:
+    """The arguments of each added distribution that depends on parameters, by their names in a `Source`."""
+    if not _has_symbols(declared):
+        return []
+    if isinstance(declared, _Sum):
+        return _symbolic_terms(declared.first) + _symbolic_terms(declared.second)
+    own = {}
+    if type(declared) is ZeroInflated:
+        own["zero"], declared = declared.zero, declared.counts
+    if type(declared) is NegativeBinomial:
+        own["size"] = declared.size
+    elif type(declared) not in (Bernoulli, Poisson, OneOf):
+        raise Untraceable(f"{type(declared).__name__} has no compiled form")
+    own["value"] = declared.probability if isinstance(declared, Bernoulli | OneOf) else declared.mean
+    if any(_has_symbols(each) and not isinstance(each, Symbol) for each in own.values()):
+        raise Untraceable("a list of symbols")
+    return [own]
+
+
+def source_arguments(declared: Any, space: StateSpace, resolved: Source) -> dict[str, Any]:
+    """The `value`, `size` and `zero` of what a twin with symbols declared, each flat over the states.
+
+    One that no parameter enters is the plain array of `resolved`, the same source at some parameter values.
+    The caller checks the symbols against that. This may raise `Untraceable`.
+    """
+
+    def flat(given: Any) -> Any:
+        if not isinstance(given, Symbol):
+            return space.per_state(given, "an argument")
+        return given + np.zeros(space.size) if given.ndim < 2 else (given + np.zeros(space.shape)).ravel()
+
+    found = {name: getattr(resolved, name) for name in ("value", "size", "zero")}
+    terms, total = _symbolic_terms(declared), None
+    for term in terms:
+        value = flat(term["value"])
+        owned = value.support() if isinstance(value, Symbol) else value > 0
+        if isinstance(value, Symbol):
+            total = value if total is None else total + value
+        for name in ("size", "zero"):
+            if isinstance(term.get(name), Symbol):
+                found[name] = np.where(owned, flat(term[name]), found[name])
+    if total is not None:
+        found["value"] = np.where(total.support(), total, resolved.value)
+    return found

@@ -221,7 +221,7 @@ def source_of(model: Model, space: StateSpace, time: int) -> Source | None:
     if declared is None and time > 0:
         return None
     if not isinstance(declared, Distribution):
-        raise ModelError(f"{what} must return Bernoulli, Poisson, Fixed or OneOf, not {declared!r:.60}")
+        raise ModelError(f"{what} must return Bernoulli, Poisson, OneOf or the like, not {declared!r:.60}")
     try:
         source = declared.resolve(space)
     except InputError as error:

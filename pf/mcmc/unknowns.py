@@ -19,6 +19,7 @@ class Unknowns(Priors):
     ) -> None:
         super().__init__(problem.model, priors)
         self.fixed = {name: value for name, value in given.items() if name not in self.priors}
+        self._unread = self.hyperparameters - set(self.of_model) - set(problem.noise_names)
         self.centre = self.free(np.array([self._starting(name, given) for name in self.names]))
         at_values(problem, self.named(self.centre))
         lower, upper = (self.free(self.at(np.full(len(self), quartile))) for quartile in (0.25, 0.75))
@@ -35,8 +36,9 @@ class Unknowns(Priors):
         return float(prior.median())
 
     def named(self, free: np.ndarray) -> dict[str, float]:
-        """Every parameter that differs from the model's, by name."""
-        return self.fixed | dict(zip(self.names, self.values(free).tolist(), strict=True))
+        """Every parameter of the model or the noise that differs from the model's, by name."""
+        pairs = zip(self.names, self.values(free).tolist(), strict=True)
+        return self.fixed | {name: value for name, value in pairs if name not in self._unread}
 
     def scattered(self, reach: float, rng: np.random.Generator) -> np.ndarray:
         """A starting point near the centre, on the scale of the prior but at most 2 × `reach` away."""

@@ -29,7 +29,13 @@ from polyabm.sampler.target.unknowns import Unknowns
 def _checked_priors(model: Model, priors: Mapping[str, Any] | None) -> dict[str, Any]:
     """In order of name, so that a saved stream does not depend on the order in which they were given."""
     structure_of(model)  # refuses anything but a model
-    return dict(sorted(Priors(model, priors).priors.items()))
+    if (read := Priors(model, priors)).hyperparameters:
+        raise InputError(
+            "a stream carries each parameter forward on its own, so it cannot learn "
+            f"{', '.join(sorted(read.hyperparameters))} from effects; give Varying numbers, or use "
+            "polyabm.sample"
+        )
+    return dict(sorted(read.priors.items()))
 
 
 class Assimilation:

@@ -24,6 +24,7 @@ class Sources:
     quota: np.ndarray  # its index in the two arrays below
     quota_lower: np.ndarray
     quota_upper: np.ndarray  # floats: Poisson has no bound
+    clumped: bool
 
     @property
     def free(self) -> np.ndarray:
@@ -67,4 +68,12 @@ def gather_sources(by_time: dict[int, Source], n_states: int) -> Sources:
         parts.append((time * n_states + states, value, odds, key, np.where(grouped, 1, lower), upper))
     cells, mean, odds, key, lower, upper = map(np.concatenate, zip(*parts, strict=True))
     _, first, quota = np.unique(key, return_index=True, return_inverse=True)
-    return Sources(cells, mean, odds, quota, lower[first].astype(np.int64), upper[first])
+    return Sources(
+        cells,
+        mean,
+        odds,
+        quota,
+        lower[first].astype(np.int64),
+        upper[first],
+        any((s.family[s.value > 0] > ONE_OF).any() for s in by_time.values()),
+    )

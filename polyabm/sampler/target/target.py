@@ -139,6 +139,7 @@ class Target:
             "births": litters.max() > 1,
             "deaths": litters.min() == 0,
             "arrivals": self.sources.cells.max(initial=0) >= self.layout.n_states,
+            "negative binomial or zero-inflated counts": self.sources.clumped,
             "counts of actions": any(item.actions for item in self.observations),
             "the Fermionic restriction": self.fermionic,
             "a held start": self.holds_start,

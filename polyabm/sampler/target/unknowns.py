@@ -1,6 +1,5 @@
 """Parameters that have priors: where chains begin, and the settings that the problem must suit."""
 
-import math
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import chain
@@ -10,7 +9,7 @@ import numpy as np
 
 from abm_models import InputError, Model, ModelError, Observations
 from abm_models.language.structure import action_probabilities, structure_of
-from abm_models.runtime.priors import Priors, Transform
+from abm_models.runtime.priors import Priors
 from abm_models.support.errors import ChangesShape, suggest
 from abm_models.support.parameters import field_names, get_value, has_value, with_parameters
 from polyabm.sampler.refusals import Refusals, count_error
@@ -23,15 +22,8 @@ _JOINT_PROBES, _TIMES = 4, 6
 _LEVELS = (0, 1, 2, 5, 2**31)  # the readings at which the rule is tried, as far as they can go
 
 
-def _constrained(transform: Transform, free: float) -> float:
-    lower, upper = transform.lower, transform.upper
-    if lower > -math.inf:
-        return lower + ((upper - lower) / (1 + math.exp(-free)) if upper < math.inf else math.exp(free))
-    return upper - math.exp(-free) if upper < math.inf else free
-
-
 class Unknowns(Priors):
-    """The parameters in `priors`. Each is a field of the model, is named by the observations, or both.
+    """The parameters in `priors`. Each is a field of the model, or is named by the observations or a prior.
 
     A value that the model refuses, such as one that makes a probability negative, has prior probability 0.
     `refusals` counts those among the trial values.
@@ -43,7 +35,7 @@ class Unknowns(Priors):
         super().__init__(model, priors)
         self.model, named = model, observations.parameter_names
         for name in self.names:
-            if name not in self.of_model and name not in named:
+            if name not in self.of_model and name not in named and name not in self.hyperparameters:
                 raise InputError(
                     f"{name!r} has a prior but is no parameter of {type(model).__name__} or of the "
                     f"observations; {suggest(name, field_names(model) + named)}"
@@ -63,12 +55,6 @@ class Unknowns(Priors):
                     transform = self.transforms[self.names.index(name)]
                     if transform.lower < 0 or transform.upper > top:
                         raise InputError(f"{name} is a {role}, so its prior must lie between 0 and {top}")
-
-    def values(self, free: np.ndarray) -> np.ndarray:
-        """As for any priors, but several times faster for one point: a chain asks after each sweep."""
-        if free.ndim > 1 or not all(-700 < u < 700 for u in free.tolist()):
-            return super().values(free)
-        return np.array(list(map(_constrained, self.transforms, free.tolist())))
 
     def within_bounds(self, values: np.ndarray) -> bool:
         """False where a value has rounded onto a bound of its prior."""
