@@ -16,6 +16,7 @@ from abm_models.observations.observations import Observation, Observations, obse
 from abm_models.reading import read_covariates, read_edges, read_observations, write_observations
 from abm_models.support.errors import InputError, LimitError, ModelError
 from abm_models.support.limits import set_limits
+from abm_models.support.vectors import Labelled
 
 __all__ = [
     "SIR",
@@ -29,6 +30,7 @@ __all__ = [
     "GammaPoisson",
     "Grid",
     "InputError",
+    "Labelled",
     "LimitError",
     "Measles",
     "Model",

@@ -6,15 +6,18 @@ usual, and enters as one constant leaf. Indexing is pushed down to the leaves, a
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
+from operator import itemgetter
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
-from abm_models.support.parameters import has_parameter, split_name
+from abm_models.support.parameters import has_parameter, locate
+from abm_models.support.vectors import ByLabel, labels_of, numbers_of, shape_of
 
 ARITHMETIC = ("add", "subtract", "multiply", "divide", "negative", "maximum", "minimum")
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
@@ -66,7 +69,7 @@ class Symbol(NDArrayOperatorsMixin):
         return self.shape[0]
 
     def __iter__(self) -> Any:
-        return (self[index] for index in range(len(self)))
+        return (self.rearranged(itemgetter(index)) for index in range(len(self)))
 
     def rearranged(self, change: Callable[[np.ndarray], Any]) -> "Symbol":
         """The symbol after `change`, which picks, repeats or reorders the entries of an array."""
@@ -109,6 +112,11 @@ class Symbol(NDArrayOperatorsMixin):
             condition, yes, no = (arg.support() for arg in self.args)
             found = np.where(condition, yes, no) if self.args[0].op == "constant" else yes | no
         return np.broadcast_to(found, self.shape)
+
+    def to_numpy(self) -> "Symbol":
+        return self
+
+    values = property(to_numpy)  # as a pandas Series has them
 
     def copy(self) -> "Symbol":
         return _node("positive", [symbol(self)], self.dtype)
@@ -284,6 +292,21 @@ _ARRAY_FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+class LabelledSymbol(ByLabel, Symbol):
+    """Stands in for a `Labelled` vector or a pandas Series."""
+
+
+def _like(field: Any, value: Symbol) -> Any:
+    """A vector of symbols that is indexed as the field is."""
+    if (labels := labels_of(field)) is None:
+        return value
+    if isinstance(field, Mapping):
+        return dict(zip(labels, value, strict=True))
+    vector = LabelledSymbol(value.op, value.args, value.shape, value.dtype, value.data)
+    vector.labels, vector.labels_first = labels, isinstance(field, pd.Series)
+    return vector
+
+
 def with_symbols(model: Any, names: Sequence[str]) -> Any:
     """A copy of the model in which the parameter `names[i]` is a symbol for `values[i]`.
 
@@ -292,12 +315,12 @@ def with_symbols(model: Any, names: Sequence[str]) -> Any:
     slots: dict[str, np.ndarray] = {}
     for position, name in enumerate(names):
         if has_parameter(model, name):
-            field, entry = split_name(name)
-            positions = slots.setdefault(field, np.full(np.shape(getattr(model, field)), -1))
+            field, entry = locate(model, name)
+            positions = slots.setdefault(field, np.full(shape_of(getattr(model, field)), -1))
             positions[() if entry is None else entry] = position
     changes = {}
     for field, positions in slots.items():
         value = Symbol("value", (), positions.shape, float, np.maximum(positions, 0))
-        sampled = positions >= 0
-        changes[field] = value if sampled.all() else where(sampled, value, getattr(model, field))
+        own, sampled = getattr(model, field), positions >= 0
+        changes[field] = _like(own, value if sampled.all() else where(sampled, value, numbers_of(own)))
     return dataclasses.replace(model, **changes) if changes else model
