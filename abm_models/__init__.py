@@ -10,10 +10,19 @@ from abm_models.language.sensors import Sensor
 from abm_models.language.simulation import Trajectory, log_probability, simulate
 from abm_models.language.simulator import Simulator
 from abm_models.language.spaces import Grid, Network
-from abm_models.language.starts import Bernoulli, Exactly, Fixed, OneOf, Poisson
+from abm_models.language.starts import (
+    Bernoulli,
+    Exactly,
+    Fixed,
+    NegativeBinomial,
+    OneOf,
+    Poisson,
+    ZeroInflated,
+)
 from abm_models.language.states import Agents
 from abm_models.observations.observations import Observation, Observations, observe
 from abm_models.reading import read_covariates, read_edges, read_observations, write_observations
+from abm_models.runtime.priors import Varying
 from abm_models.support.errors import InputError, LimitError, ModelError
 from abm_models.support.limits import set_limits
 from abm_models.support.vectors import Labelled
@@ -35,6 +44,7 @@ __all__ = [
     "Measles",
     "Model",
     "ModelError",
+    "NegativeBinomial",
     "Network",
     "NormalMean",
     "Observation",
@@ -47,6 +57,8 @@ __all__ = [
     "Static",
     "StochasticVolatility",
     "Trajectory",
+    "Varying",
+    "ZeroInflated",
     "competing",
     "log_probability",
     "observe",
