@@ -13,21 +13,15 @@ from abm_models.runtime.priors.single import as_frozen, blank_form, form_of, ide
 from abm_models.runtime.priors.transform import Transform
 from abm_models.runtime.priors.varying import SCALES, Marginal, Varying, grouped
 from abm_models.support.errors import InputError
-from abm_models.support.parameters import field_names, get_parameter, has_parameter
+from abm_models.support.parameters import by_entry, get_parameter, has_parameter, usual_name
 
 _MIXED = 512  # the values of the hyperparameters behind an effect's marginal prior
 
 
-def _by_entry(model: Any, priors: Mapping[str, Any]) -> dict[str, Any]:
-    """A prior on a vector stands for one on each of its entries that has none of its own."""
-    found: dict[str, Any] = {}
-    for name, prior in priors.items():
-        if name in field_names(model) and np.ndim(getattr(model, name)) == 1:
-            entries = [f"{name}[{entry}]" for entry in range(len(getattr(model, name)))]
-            found |= {entry: priors.get(entry, prior) for entry in entries}
-        else:
-            found[name] = prior
-    return found
+def _usual(model: Any, prior: Varying) -> Varying:
+    """An entry of a vector may be named by its position or its label."""
+    mean, sd = (usual_name(model, h) if isinstance(h, str) else h for h in (prior.mean, prior.sd))
+    return Varying(mean, sd, prior.scale)
 
 
 class Priors:
@@ -43,9 +37,9 @@ class Priors:
             raise InputError(
                 "priors must map names to distributions, such as {'rate': scipy.stats.beta(2, 5)}"
             )
-        given = _by_entry(model, priors or {})
+        given = by_entry(model, priors or {})
         given = {name: p.varying if isinstance(p, Marginal) else p for name, p in given.items()}
-        varying = {name: prior for name, prior in given.items() if isinstance(prior, Varying)}
+        varying = {name: _usual(model, prior) for name, prior in given.items() if isinstance(prior, Varying)}
         self.names, self.priors = list(given), given.copy()
         transforms = {name: SCALES[varying[name].scale] if name in varying else Transform() for name in given}
         alike: dict[Hashable, list[int]] = {}

@@ -76,8 +76,8 @@ def _hyperparameter(owner: str, role: str, given: float | str, transforms: Mappi
     if not isinstance(given, str):
         return -1
     if given not in transforms:
-        vector = f"{given}[0]" in transforms
-        advice = f"name one entry, as in '{given}[0]'" if vector else suggest(given, list(transforms))
+        vector = [name for name in transforms if name.startswith(f"{given}[")]
+        advice = f"name one entry, as in {vector[0]!r}" if vector else suggest(given, list(transforms))
         problem = "is a vector" if vector else "has no prior; give it one, or put a number in its place"
         raise InputError(f"the {role} of {owner} is {given!r}, which {problem}; {advice}")
     if role == "sd" and transforms[given].lower < 0:
