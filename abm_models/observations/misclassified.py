@@ -16,9 +16,14 @@ from scipy import sparse
 from abm_models.language.individuals import status_coordinate
 from abm_models.language.model import Model
 from abm_models.language.structure import structure_of
-from abm_models.observations.noise import NO_PARAMETERS, Noise, check_setting, log_binomial
+from abm_models.observations.families import Formula, log_binomial
+from abm_models.observations.noise import NO_PARAMETERS, Noise, check_setting
 
 FAMILY = "false_positive"
+
+
+def _log_one_test(y: Any, n: Any, detection: Any, _: Any, __: Any, false_positive: Any) -> Any:
+    return np.where(n > 1, -np.inf, log_binomial(y, 1, np.where(n > 0, detection, false_positive)))
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,10 @@ class Misclassified(Noise):
     @property
     def law(self) -> tuple[Any, ...]:
         return *super().law, self.false_positive, self.tested
+
+    @property
+    def formula(self) -> Formula | None:
+        return _log_one_test if self.tested == 1 and self.count is not None else None
 
     def _rates(self, parameters: Mapping[str, float]) -> tuple[Any, Any, int]:
         """The detection, the chance of a false positive, and the number tested."""

@@ -1,7 +1,8 @@
 """How a reported count depends on the true one."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from numbers import Real
@@ -9,35 +10,61 @@ from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import gammaln, xlog1py, xlogy
 
+from abm_models.observations.families import BY_CHANCE, FORMULAS, REAL, Formula, draw_reports
 from abm_models.support.errors import InputError
 
 NO_PARAMETERS: Mapping[str, float] = MappingProxyType({})
 _FEW_REPORTS, _TAIL_REPORTS = 32, 256  # how many are summed one by one: in all, and of a far tail
+_TINY, _HUGE = 5e-324, sys.float_info.max
 _RANGES = {
-    "detection": (lambda v: 0 <= v <= 1, "between 0 and 1"),
-    "dispersion": (lambda v: 0 < v < math.inf, "a positive number"),
-    "background": (lambda v: 0 <= v < math.inf, "0 or more"),
-    "false_positive": (lambda v: 0 <= v <= 1, "between 0 and 1"),
+    **dict.fromkeys(("detection", "false_positive"), (0.0, 1.0, "between 0 and 1")),
+    **dict.fromkeys(("dispersion", "sd"), (_TINY, _HUGE, "a positive number")),
+    **dict.fromkeys(("detection rate", "background", "effort"), (0.0, _HUGE, "0 or more")),
 }
 
 
+def kind_of(family: str, role: str) -> str:
+    """The kind of number that a role holds in a family, which gives its range and its name in messages."""
+    if role == "detection" and family in FORMULAS and family not in BY_CHANCE:
+        return "detection rate"
+    if role == "dispersion" and family in REAL:
+        return "sd"
+    return "false_positive" if (role, family) == ("background", "presence") else role
+
+
 def check_setting(name: str, value: Any) -> float | str:
-    """An argument of the noise: a legal number, or the name of a parameter."""
+    """An argument of the noise, of the kind `name`: a legal number, or the name of a parameter."""
     if isinstance(value, str) and value:
         return value
-    legal, wanted = _RANGES[name]
-    if isinstance(value, bool) or not isinstance(value, Real) or not legal(value):
-        raise InputError(f"{name} must be {wanted} or the name of a parameter, not {value!r}")
+    least, most, wanted = _RANGES[name]
+    if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most:
+        shown = value.item() if isinstance(value, np.generic) else value
+        raise InputError(f"{name} must be {wanted} or the name of a parameter, not {shown!r}")
     return float(value)
 
 
-def log_binomial(seen: Any, n: np.ndarray, probability: Any) -> np.ndarray:
-    """The log-probability of seeing so many out of n."""
-    missed = np.maximum(n - seen, 0)
-    ways = gammaln(seen + missed + 1) - gammaln(missed + 1) - gammaln(seen + 1)
-    return np.where(n >= seen, ways + xlogy(seen, probability) + xlog1py(missed, -probability), -np.inf)
+class Limits:
+    """The legal range of each entry of a vector, from its `uses`: its position, and a kind of argument."""
+
+    def __init__(self, uses: Sequence[tuple[int, str]]) -> None:
+        self._uses, self._positions = uses, np.array([position for position, _ in uses], dtype=int)
+        self._least, self._most = np.reshape([_RANGES[kind][:2] for _, kind in uses], (-1, 2)).T
+
+    def broken(self, values: np.ndarray) -> list[tuple[int, str]]:
+        """The uses whose values are out of range."""
+        used = values[self._positions]
+        return [self._uses[use] for use in np.flatnonzero(~((self._least <= used) & (used <= self._most)))]
+
+    @staticmethod
+    def top(kind: str) -> float:
+        """The upper end of a kind's range."""
+        return 1 if _RANGES[kind][1] == 1 else math.inf
+
+    @staticmethod
+    def complaint(kind: str, value: float, name: str) -> str:
+        """The message for a name whose value is out of range."""
+        return f"{kind} must be {_RANGES[kind][2]}, but {name} is {value:.6g}"
 
 
 @dataclass(frozen=True)
@@ -47,6 +74,9 @@ class Noise:
     - `binomial`: count ~ Binomial(n, detection), which is exact when the detection is 1;
     - `poisson`: mean m = detection × n + background;
     - `negative_binomial`: mean m, variance m + m² / dispersion;
+    - `presence`: 0 with probability (1 − detection)^n × (1 − background), and otherwise 1;
+    - `normal`: a real number with mean m, whose standard deviation is held in `dispersion`;
+    - `lognormal`: one whose logarithm is normal, with mean log m and that standard deviation;
     - `bounds`: lower ≤ n ≤ upper;
     - `function`: the user's own log-likelihood.
 
@@ -55,7 +85,7 @@ class Noise:
     """
 
     family: str
-    count: int | None = None
+    count: Any = None  # a whole number, a real one for an index, or None
     detection: float | str = 1.0
     dispersion: float | str = 1.0
     background: float | str = 0.0
@@ -73,7 +103,18 @@ class Noise:
     @property
     def never_reports(self) -> bool:
         """Whether the report is 0 whatever the true count and the parameters."""
-        return self.detection == 0 and self.background == 0 and self.family != "false_positive"
+        return (
+            self.detection == 0 and self.background == 0 and self.family not in ("false_positive", "normal")
+        )
+
+    @property
+    def formula(self) -> Formula | None:
+        """The log-likelihood as an elementwise function of the report, the true count and the `roles`."""
+        return None if self.count is None or self.function is not None else FORMULAS.get(self.family)
+
+    def kind(self, role: str) -> str:
+        """The kind of number that one of the `roles` holds."""
+        return kind_of(self.family, role)
 
     @property
     def law(self) -> tuple[Any, ...]:
@@ -90,7 +131,9 @@ class Noise:
         values = []
         for name in Noise.roles:
             value = getattr(self, name)
-            values.append(float(check_setting(name, parameters[value])) if isinstance(value, str) else value)
+            if isinstance(value, str):
+                value = check_setting(self.kind(name), parameters[value])
+            values.append(value)
         return values[0], values[1], values[2]
 
     def support(self, parameters: Mapping[str, float] = NO_PARAMETERS) -> tuple[int, float]:
@@ -101,7 +144,9 @@ class Noise:
         detection, _, background = self.settings(parameters)
         if self.family == "binomial":
             return least, most if detection == 1 else math.inf
-        return int(least > 0 and background == 0), math.inf
+        if self.family == "presence" and not least and detection == 1:
+            return 0, 0
+        return int(self.family != "normal" and least > 0 and background == 0), math.inf
 
     def log_likelihood(self, true: Any, parameters: Mapping[str, float] = NO_PARAMETERS) -> np.ndarray:
         """The log-likelihood of each true count in an array; minus infinity where it is impossible."""
@@ -114,14 +159,8 @@ class Noise:
             return self._log_within(n, *self.settings(parameters))
         return self._log_report(self.count, n, *self.settings(parameters))
 
-    def _log_report(self, y: Any, n: np.ndarray, detection: Any, k: Any, background: Any) -> np.ndarray:
-        if self.family == "binomial":
-            return log_binomial(y, n, detection)
-        mean = detection * n + background
-        if self.family == "poisson":
-            return xlogy(y, mean) - mean - gammaln(y + 1)
-        ways = gammaln(y + k) - gammaln(k) - gammaln(y + 1)
-        return ways + xlogy(y, mean / (mean + k)) - k * np.log1p(mean / k)
+    def _log_report(self, y: Any, n: np.ndarray, *settings: Any) -> np.ndarray:
+        return np.asarray(FORMULAS[self.family](y, n, *settings))
 
     def _log_within(self, n: np.ndarray, *settings: Any) -> np.ndarray:
         """The log-probability of a report within the bounds. It never underflows to minus infinity."""
@@ -173,8 +212,4 @@ class Noise:
         n = np.asarray(true)
         if not self.is_report:
             return n
-        detection, k, background = self.settings(parameters)
-        if self.family == "binomial":
-            return np.asarray(rng.binomial(n, detection))
-        mean = detection * n + background
-        return np.asarray(rng.poisson(mean if self.family == "poisson" else rng.gamma(k, mean / k)))
+        return np.asarray(draw_reports(self.family, rng, n, *self.settings(parameters)))

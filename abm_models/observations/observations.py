@@ -2,10 +2,8 @@
 
 import copy
 import dataclasses
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,14 +15,15 @@ from abm_models.language.model import Model
 from abm_models.language.simulation import Trajectory
 from abm_models.language.states import StateSpace
 from abm_models.language.structure import state_space, structure_of
+from abm_models.observations.arguments import Arguments
+from abm_models.observations.families import REAL
 from abm_models.observations.misclassified import FAMILY, Misclassified, tested_groups
 from abm_models.observations.noise import NO_PARAMETERS, Noise, check_setting
-from abm_models.support.errors import InputError, ModelError, one_of, suggest
+from abm_models.observations.observation import LARGEST, selection_text
+from abm_models.observations.observation import Observation as Observation
+from abm_models.support.errors import InputError, ModelError, suggest
 from abm_models.support.parallel import Seed, seed_sequence
-from abm_models.support.parameters import get_value, has_value
 
-_COUNTED_NOISE = ("binomial", "poisson", "negative_binomial")
-_LARGEST = 2**31 - 2
 _PLAIN_TYPES = frozenset({int, str, range, np.int64, np.str_})
 _NO_STATUS = (
     "false_positive needs the status that the test is for, such as status='infected'; "
@@ -38,145 +37,12 @@ _NO_SIZE = (
 _TOO_MANY = "there are more positives than the model has agents to test; correct the count or the coordinates"
 
 
-def _whole(name: str, value: Any) -> int:
-    if not isinstance(value, Real | np.bool_) or not 0 <= float(value) <= _LARGEST or float(value) % 1:
-        shown = value.item() if isinstance(value, np.generic) else value
-        raise InputError(f"{name} must be a whole number, 0 or more, not {shown!r}")
-    return int(float(value))
-
-
-class Observation:
-    """One observation of the agents at `time`, the start of that step.
-
-    Keywords named after the model's coordinates choose the states that are counted, each by a label or
-    several labels; the other coordinates are summed over. `weights`, whole numbers over the states, marks any
-    other region. With `action` (a name or several), it counts the agents that take it in step `time`.
-
-    Say what was seen in one of three ways:
-
-    - `count`: Binomial(true count, `detection`), and so exact by default; or with `noise="poisson"` or
-      `"negative_binomial"`, a count whose mean m is `detection` × true count + `background`, with variance m
-      or m + m² / `dispersion`. The name of a parameter may stand for any of the three numbers;
-    - `at_least`, `at_most` or both: bounds on such a count, and so by default on the true one;
-    - `log_likelihood`: a function from the true count to a log-likelihood.
-
-    With `false_positive`, a number or a parameter's name, the binomial count also takes in each of the same
-    agents in any other status with that probability. The model must fix the size of that group.
-
-    `source` says where it came from, in error messages.
-    """
-
-    def __init__(
-        self,
-        time: int,
-        count: int | None = None,
-        *,
-        action: str | Sequence[str] | None = None,
-        weights: Any = None,
-        detection: float | str = 1.0,
-        noise: str = "binomial",
-        dispersion: float | str | None = None,
-        background: float | str = 0.0,
-        at_least: int | None = None,
-        at_most: int | None = None,
-        log_likelihood: Callable[[int], float] | None = None,
-        source: str | None = None,
-        false_positive: float | str = 0.0,
-        **coordinates: Any,
-    ) -> None:
-        self.time = _whole("time", time)
-        self.actions = (action,) if isinstance(action, str) else tuple(action or ())
-        self.weights = weights
-        self.coordinates = {k: list(v) if isinstance(v, Iterator) else v for k, v in coordinates.items()}
-        self.source = source
-        bounded = at_least is not None or at_most is not None
-        if (count is not None) + bounded + (log_likelihood is not None) != 1:
-            raise InputError("an observation needs just one of: count, at_least/at_most, log_likelihood")
-        if count is not None:
-            report = self._counted(_whole("count", count), noise, detection, dispersion, background)
-            self.noise = self._misclassified(report, false_positive)
-        elif bounded:
-            report = self._counted(None, noise, detection, dispersion, background)
-            self.noise = self._bounded(self._misclassified(report, false_positive), at_least, at_most)
-        elif (detection, noise, dispersion, background, false_positive) != (1, "binomial", None, 0, 0):
-            raise InputError(
-                "detection and noise go with a count or bounds; put them inside a log_likelihood"
-            )
-        elif callable(log_likelihood):
-            self.noise = Noise("function", function=log_likelihood)
-        else:
-            raise InputError(f"log_likelihood must be a function of the true count, not {log_likelihood!r}")
-
-    def _misclassified(self, report: Noise, false_positive: Any) -> Noise:
-        if (rate := check_setting("false_positive", false_positive)) == 0:
-            return report
-        if report.family != "binomial" or self.actions or self.weights is not None:
-            raise InputError(
-                "false_positive goes with a binomial count of agents, with no action or weights; "
-                "for other false reports, use noise='poisson' with a background"
-            )
-        return Misclassified(FAMILY, report.count, report.detection, false_positive=rate)
-
-    @staticmethod
-    def _bounded(report: Noise, at_least: int | None, at_most: int | None) -> Noise:
-        lower = _whole("at_least", at_least or 0)
-        upper = math.inf if at_most is None else _whole("at_most", at_most)
-        if lower > upper:
-            raise InputError(f"at_least ({at_least}) is above at_most ({at_most}); swap them")
-        exact = (report.family, report.detection) == ("binomial", 1)
-        return dataclasses.replace(Noise("bounds") if exact else report, lower=lower, upper=upper)
-
-    @staticmethod
-    def _counted(count: int | None, family: str, detection: Any, dispersion: Any, background: Any) -> Noise:
-        one_of("noise", family, _COUNTED_NOISE)
-        if (dispersion is None) == (family == "negative_binomial"):
-            raise InputError("a dispersion and noise='negative_binomial' go together; give both or neither")
-        if family == "binomial" and background != 0:
-            raise InputError("a background needs noise='poisson' or noise='negative_binomial'")
-        return Noise(
-            family,
-            count,
-            check_setting("detection", detection),
-            check_setting("dispersion", 1.0 if dispersion is None else dispersion),
-            check_setting("background", background),
-        )
-
-    def shifted(self, steps: int) -> "Observation":
-        """The same observation, `steps` later."""
-        moved = copy.copy(self)
-        moved.time = _whole("time", self.time + steps)
-        return moved
-
-    def _identity(self) -> Any:
-        """What a checkpoint compares: not where it came from."""
-        return self.time, self.actions, self.weights, sorted(self.coordinates.items()), self.noise
-
-    def __repr__(self) -> str:
-        parts: dict[str, Any] = {"time": self.time, **self.coordinates}
-        if self.actions:
-            parts["action"] = "+".join(self.actions)
-        if self.noise.count is not None:
-            parts["count"] = self.noise.count
-        elif self.noise.function is None:
-            parts |= {"at_least": self.noise.lower, "at_most": self.noise.upper}
-        return "Observation(" + ", ".join(f"{k}={_selection_text(v)}" for k, v in parts.items()) + ")"
-
-
-def _selection_text(value: Any) -> str:
-    if isinstance(value, int | str):
-        return str(value)
-    if isinstance(value, range) and value.step == 1 and len(value):
-        return f"{value[0]}..{value[-1]}"
-    several = isinstance(value, Iterable) and not isinstance(value, str)
-    return "|".join(map(str, value)) if several else str(value)
-
-
 def _region(space: StateSpace, observation: Observation) -> tuple[np.ndarray, np.ndarray]:
     states = space.select(observation.coordinates)
     if observation.weights is None:
         return states, np.ones(len(states), dtype=np.int64)
     weights = space.per_state(observation.weights, "weights")[states]
-    if not np.all((weights >= 0) & (weights <= _LARGEST) & (weights == np.round(weights))):
+    if not np.all((weights >= 0) & (weights <= LARGEST) & (weights == np.round(weights))):
         raise InputError("weights must be whole numbers, 0 or more; scale them in a log_likelihood")
     return states[weights > 0], weights[weights > 0].astype(np.int64)
 
@@ -198,13 +64,15 @@ def _remembering(space: StateSpace) -> Callable[[Observation], tuple[np.ndarray,
 class Observations(Sequence[Observation]):
     """Independent observations, checked against a model. Join two sets, or a set and a list, with `+`.
 
-    `times` (n,) and `weights` (a sparse n × states matrix) say what each one counts.
+    `times` (n,) and `weights` (a sparse n × states matrix) say what each one counts. `notes` say what a
+    reader left out.
     """
 
     def __init__(self, model: Model, observations: Iterable[Observation] = ()) -> None:
         self.model = model
         self.space = state_space(model)
         self._items = list(observations)
+        self.notes: tuple[str, ...] = getattr(observations, "notes", ())
         regions = [(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64))]
         region_of = _remembering(self.space)
         for index, item in enumerate(self._items):
@@ -221,6 +89,7 @@ class Observations(Sequence[Observation]):
         ends = np.cumsum([len(region[0]) for region in regions])
         self.weights = sparse.csr_array((weights, states, ends), shape=(len(self), self.space.size))
         self.times = np.array([item.time for item in self._items], dtype=np.int64)
+        self.arguments = Arguments(model, self.space, self._items, self.source)
         self._tests = [row for row, item in enumerate(self._items) if isinstance(item.noise, Misclassified)]
         # A model that restarts another from a fitted start no longer shows the sizes that still hold.
         if rows := [
@@ -271,13 +140,18 @@ class Observations(Sequence[Observation]):
 
     def __getitem__(self, index: Any) -> Any:
         found = self._items[index]
-        return Observations(self.model, found) if isinstance(index, slice) else found
+        return self._with(found) if isinstance(index, slice) else found
 
     def __iter__(self) -> Iterator[Observation]:
         return iter(self._items)
 
     def __add__(self, others: Iterable[Observation]) -> "Observations":
-        return Observations(self.model, [*self, *others])
+        return self._with([*self, *others], getattr(others, "notes", ()))
+
+    def _with(self, items: list[Observation], more_notes: tuple[str, ...] = ()) -> "Observations":
+        found = Observations(self.model, items)
+        found.notes = tuple(dict.fromkeys(self.notes + more_notes))
+        return found
 
     def __repr__(self) -> str:
         span = f" at times {self.times.min()} to {self.times.max()}" if len(self) else ""
@@ -292,7 +166,7 @@ class Observations(Sequence[Observation]):
 
     def between(self, first: int, last: int) -> "Observations":
         """Those whose time lies from `first` to `last`, inclusive."""
-        return Observations(self.model, [item for item in self if first <= item.time <= last])
+        return self._with([item for item in self if first <= item.time <= last])
 
     def source(self, index: int) -> str:
         """Where an observation came from, for messages."""
@@ -310,21 +184,20 @@ class Observations(Sequence[Observation]):
 
     @property
     def parameter_names(self) -> list[str]:
-        """The parameters that the observations name."""
-        return sorted({name for item in self for name in item.noise.parameter_names})
+        """The parameters that the observations name, and then what is derived from them for single rows."""
+        return list(self.arguments.names)
+
+    @property
+    def columns_read(self) -> set[str]:
+        """The covariates and other columns of the rows that the model's methods read."""
+        return self.arguments.columns_read
 
     def parameters(self, model: Model, given: Mapping[str, float] = NO_PARAMETERS) -> dict[str, float]:
         """The value of each parameter that the observations name: from `given`, or else the model's.
 
         The model may derive it from other parameters, so pass the model that has their current values.
         """
-        for name in self.parameter_names:
-            if name not in given and not has_value(model, name):
-                raise InputError(
-                    f"the observations name the parameter {name!r}, which {type(model).__name__} does not "
-                    "have; give a number in its place, or a prior for it"
-                )
-        return {n: given[n] if n in given else get_value(model, n) for n in self.parameter_names}
+        return dict(zip(self.arguments.names, self.arguments.values(model, given).tolist(), strict=True))
 
     def action_mask(self) -> np.ndarray:
         """Shape (n, actions): the actions that each one counts. A count of agents has none."""
@@ -368,20 +241,27 @@ class Observations(Sequence[Observation]):
                 raise InputError(
                     f"{self.source(index)}: only a count can be simulated, not bounds or a function"
                 )
-            item.noise = dataclasses.replace(item.noise, count=int(item.noise.draw(n, rng, values)))
+            item.noise = dataclasses.replace(item.noise, count=item.noise.draw(n, rng, values).item())
         return survey
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each observation. Coordinates are text, with `*` for all and `3..7` for a range."""
         columns: dict[str, Any] = {"time": self.times}
         for name in self.space.names:
-            columns[name] = [_selection_text(item.coordinates.get(name, "*")) for item in self]
+            columns[name] = [selection_text(item.coordinates.get(name, "*")) for item in self]
         columns["action"] = ["|".join(item.actions) for item in self]
-        columns["count"] = pd.array([item.noise.count for item in self], dtype="Int64")
+        real = [item.noise.family in REAL for item in self]
+        columns["count"] = pd.array([item.noise.count for item in self], "Float64" if any(real) else "Int64")
         columns["noise"] = ["binomial" if item.noise.family == FAMILY else item.noise.family for item in self]
-        columns["detection"] = [item.noise.detection for item in self]
-        if self._tests:
-            columns["false_positive"] = [getattr(item.noise, "false_positive", 0.0) for item in self]
+        columns["detection"] = [item.stated.detection for item in self]
+        if any(wrong := [item.false_positive for item in self]):
+            columns["false_positive"] = wrong
+        if any(real):
+            columns["sd"] = [o.stated.dispersion if r else np.nan for o, r in zip(self, real, strict=True)]
+        if any(item.effort != 1 for item in self):
+            columns["effort"] = [item.effort for item in self]
+        for name in dict.fromkeys(name for item in self for name in item.covariates):
+            columns[name + "_" * (name in columns)] = [item.covariates.get(name, None) for item in self]
         return pd.DataFrame(columns)
 
 

@@ -55,6 +55,9 @@ class Softened(Noise):
     def parameter_names(self) -> list[str]:
         return list(self.original.parameter_names)
 
+    def kind(self, role: str) -> str:
+        return str(self.original.kind(role))
+
     def support(self, parameters: Mapping[str, float] = NO_PARAMETERS) -> tuple[int, float]:
         return 0, math.inf
 

@@ -55,6 +55,8 @@ def _identity(function: Callable[[int], float]) -> Any:
 
 
 def _plain(selection: Any) -> Any:
+    if isinstance(selection, np.datetime64):
+        return {"date": str(selection)}
     if isinstance(selection, range):
         return {"range": [selection.start, selection.stop, selection.step]}
     if isinstance(selection, Iterable) and not isinstance(selection, str):
@@ -66,7 +68,10 @@ def encode(items: Iterable[Observation], space: StateSpace) -> tuple[list[dict],
     """Rows for JSON, and the arrays that they name. A function becomes a table of its values."""
     rows, arrays, tables = [], {}, dict[Any, str]()
     for index, item in enumerate(items):
-        noise = vars(item.noise) | {"upper": None if item.noise.upper == math.inf else item.noise.upper}
+        stated = {role: getattr(item.stated, role) for role in item.stated.roles}
+        noise = (
+            vars(item.noise) | stated | {"upper": None if item.noise.upper == math.inf else item.noise.upper}
+        )
         if (function := item.noise.function) is not None:
             key = _identity(function)
             if key not in tables:
@@ -78,6 +83,8 @@ def encode(items: Iterable[Observation], space: StateSpace) -> tuple[list[dict],
             arrays[weights] = space.per_state(item.weights, "weights")
         coordinates = {name: _plain(selection) for name, selection in item.coordinates.items()}
         row = {"time": item.time, "action": item.actions, "weights": weights, "source": item.source}
+        if item.effort != 1 or item.covariates:
+            row |= {"effort": item.effort, "covariates": {k: _plain(v) for k, v in item.covariates.items()}}
         rows.append(row | {"coordinates": coordinates, "noise": noise})
     return rows, arrays
 
@@ -94,7 +101,12 @@ def decode(rows: Iterable[dict], arrays: dict[str, np.ndarray]) -> list[Observat
         }
         upper = math.inf if noise["upper"] is None else noise["upper"]
         kind = Misclassified if noise["family"] == FAMILY else Noise
-        item.noise = kind(**noise | {"upper": upper, "function": tables.get(noise["function"])})
+        item.effort = row.get("effort", 1.0)
+        item.covariates = {
+            name: np.datetime64(value["date"]) if isinstance(value, dict) else value
+            for name, value in row.get("covariates", {}).items()
+        }
+        item.noise = item.stated = kind(**noise | {"upper": upper, "function": tables.get(noise["function"])})
         items.append(item)
     return items
 

@@ -61,7 +61,10 @@ class _Softened:
 def _softened(item: Observation, implied: float) -> Observation:
     """A Poisson count with a background allows every true count, and still sizes the sampler's caps."""
     soft = copy.copy(item)
-    soft.noise = Noise("poisson", int(np.ceil(implied)), background=1.0, function=_Softened(item.noise))
+    soft.effort = 1.0
+    soft.noise = soft.stated = Noise(
+        "poisson", int(np.ceil(implied)), background=1.0, function=_Softened(item.noise)
+    )
     return soft
 
 

@@ -65,6 +65,7 @@ def restarted(model: Model, first: int, source: Source, caps: Mapping[str, int])
         "__slots__": (),
         "__module__": __name__,
         "_restarted": True,
+        "_first_time": first,  # methods over the observations' rows keep the stream's clock
         "start": lambda self, agents: _Resolved(source),
         "arrivals": lambda self, agents, time: _as(base, self).arrivals(agents, first + time),
         "sensors": (lambda self, agents, time: sensors(self, agents, first + time)) if timed else sensors,

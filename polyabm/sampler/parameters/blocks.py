@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from abm_models.language.compiled.programs import Program
 from abm_models.language.starts import BERNOULLI, ONE_OF, POISSON
-from abm_models.observations.noise import Noise
+from abm_models.observations.noise import Limits, Noise
 from polyabm.sampler.parameters import density
 from polyabm.sampler.parameters.curves import Curves
 from polyabm.sampler.target import Target
@@ -17,6 +17,13 @@ from polyabm.sampler.target.sources import sources_by_time
 from polyabm.sampler.target.traced import dependence
 
 _ROLES = ("detection", "dispersion", "background", "false_positive")
+_FAMILIES = {
+    "binomial": density.BINOMIAL,
+    "negative_binomial": density.NEGATIVE_BINOMIAL,
+    "presence": density.PRESENCE,
+    "normal": density.NORMAL,
+    "lognormal": density.LOGNORMAL,
+}
 
 
 def _family(noise: Any, sampled: list[str]) -> int | None:
@@ -29,7 +36,7 @@ def _family(noise: Any, sampled: list[str]) -> int | None:
         return density.POISSON if noise.background == 0 else density.POISSON_MEAN
     if noise.family == "false_positive":
         return density.ONE_TEST if noise.tested == 1 else None
-    return {"binomial": density.BINOMIAL, "negative_binomial": density.NEGATIVE_BINOMIAL}.get(noise.family)
+    return _FAMILIES.get(noise.family)
 
 
 def _starts(blocks: np.ndarray, n_blocks: int) -> tuple[np.ndarray, np.ndarray]:
@@ -94,11 +101,14 @@ class Blocks:
         target, unknowns, of_names = self._target, self._target.unknowns, self._target.traced.of_names
         untraced = np.isin(unknowns.names, list(unknowns.of_model)) & (not target.is_compiled)
         of_noises, interpreted = np.zeros((len(self._noises), len(unknowns)), dtype=bool), untraced.copy()
+        own = np.isin(unknowns.names, target.observations.arguments.plain)
         for row, noise in zip(of_noises, self._noises, strict=True):
             names = noise.parameter_names
             row[:] = of_entries[[of_names[name] for name in names if name in of_names]].any(axis=0)
-            if _family(noise, unknowns.names) is None or not set(names) <= set(of_names):
+            if _family(noise, unknowns.names) is None or any(name not in of_names for name in names):
                 interpreted |= row
+            if any(name not in of_names for name in names):  # such as an untraced rate times an effort
+                interpreted |= own
         return of_noises, interpreted
 
     def _noise_records(self, order: np.ndarray) -> tuple[np.ndarray, list[int], list[float]]:
@@ -121,7 +131,7 @@ class Blocks:
                     record[role] = len(self._entries) + numbers.setdefault(value, len(numbers))
                     continue
                 record[role] = target.traced.of_names[value]
-                if role in ("detection", "false_positive"):
+                if Limits.top(plain.kind(role)) == 1:
                     self._entries["most"][record[role]] = 1
         return records, rows, list(numbers)
 

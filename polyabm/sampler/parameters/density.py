@@ -15,7 +15,7 @@ from abm_models.support.bundle import Bundle
 from abm_models.support.jit import kernel
 from polyabm.sampler.target.situations import Books, sense_again
 
-BINOMIAL, POISSON, ONE_TEST, POISSON_MEAN, NEGATIVE_BINOMIAL = range(5)
+BINOMIAL, POISSON, ONE_TEST, POISSON_MEAN, NEGATIVE_BINOMIAL, PRESENCE, NORMAL, LOGNORMAL = range(8)
 # Each span is the first of some items, which end where those of the next record begin.
 BLOCK = np.dtype(
     [(name, "i8") for name in ("members", "entries", "groups", "noises", "weighs", "moved", "doubted")]
@@ -25,9 +25,9 @@ PARAMETER = np.dtype([("lower", "f8"), ("upper", "f8"), ("first_knot", "i8"), ("
 ENTRY = np.dtype([(name, "f8") for name in ("value", "most", "a", "b", "c", "fixed_b", "fixed_c")])
 ROOT = np.dtype([("position", "i8"), ("entry", "i8"), ("coin", "f8")])
 NOISE = np.dtype(
-    [(name, "i8") for name in ("family", "first", "end", "count", "least", "most")]
+    [(name, "i8") for name in ("family", "first", "end", "least", "most")]
     + [(name, "i8") for name in ("detection", "dispersion", "background", "false_positive")]
-    + [("power", "f8")]
+    + [("count", "f8"), ("power", "f8")]
 )
 NOW = np.dtype([("work", "f8"), ("refused", "i8"), ("age", "i8")])
 
@@ -161,18 +161,38 @@ def _formulas(t: Terms, block: int) -> float:
 
 
 @kernel(inner=True)
+def log_report(family: int, y: float, n: float, detection: float, spread: float, background: float) -> float:
+    """A report's log-likelihood, less the terms that `log_spread` has and those that are constant."""
+    mean = detection * n + background
+    if family == PRESENCE:
+        blank = (n * math.log1p(-detection) if n else 0.0) + math.log1p(-background)
+        return math.log(-math.expm1(blank)) if y else blank
+    if family == NEGATIVE_BINOMIAL:
+        return (y * math.log(mean / (mean + spread)) if y else 0.0) - spread * math.log1p(mean / spread)
+    if family in (NORMAL, LOGNORMAL):
+        return -(((y - mean if family == NORMAL else math.log(mean / y)) / spread) ** 2) / 2
+    return (y * math.log(mean) if y else 0.0) - mean
+
+
+@kernel(inner=True)
+def log_spread(family: int, y: float, spread: float) -> float:
+    """The terms of a report's log-likelihood that have the dispersion or sd, but not the true count."""
+    if family == NEGATIVE_BINOMIAL:
+        return math.lgamma(y + spread) - math.lgamma(spread)
+    return -math.log(spread) if family in (NORMAL, LOGNORMAL) else 0.0
+
+
+@kernel(inner=True)
 def _means(t: Terms, index: int) -> float:
     """A noise that does not have the common form."""
-    noise, total = t.noises[index], 0.0
-    y, k = noise.count, t.entries[noise.dispersion].value
+    noise = t.noises[index]
+    detection, background = t.entries[noise.detection].value, t.entries[noise.background].value
+    spread = t.entries[noise.dispersion].value
+    if not spread > 0:
+        return np.nan
+    total = (noise.end - noise.first) * log_spread(noise.family, noise.count, spread)
     for row in range(noise.first, noise.end):
-        mean = t.entries[noise.detection].value * t.true[row] + t.entries[noise.background].value
-        if noise.family == POISSON_MEAN:
-            total += (y * math.log(mean) if y else 0.0) - mean
-        else:
-            total += (y * math.log(mean / (mean + k)) if y else 0.0) - k * math.log1p(mean / k)
-    if noise.family == NEGATIVE_BINOMIAL:
-        total += (noise.end - noise.first) * (math.lgamma(y + k) - math.lgamma(k))
+        total += log_report(noise.family, noise.count, float(t.true[row]), detection, spread, background)
     return float(noise.power * total)
 
 

@@ -1,18 +1,22 @@
 """The observations that bounds on single cells cannot express, with their likelihoods as tables."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.special import xlog1py, xlogy
 
-from abm_models import Observations
-from abm_models.observations.noise import Noise, check_setting
+from abm_models import InputError, Observations
+from abm_models.observations.families import REAL, Formula, log_binomial
+from abm_models.observations.noise import Limits, Noise
 
 NO_TABLE = -1
+_MOST_IMPLIED = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,32 +56,43 @@ class NoiseTables:
 
     def __init__(self, noises: Sequence[Noise], lengths: Sequence[int]) -> None:
         self._others: list[tuple[Noise, slice]] = []
-        self._names: list[str] = []
-        parts = [np.zeros((5, 0))]
+        slots: dict[float | str, int] = {}
+        uses, alike = dict[tuple[int, str], None](), defaultdict[Formula, list[list[float]]](list)
         for noise, length, end in zip(noises, lengths, np.cumsum(lengths).tolist(), strict=True):
-            name, true = noise.detection, np.arange(length)
-            if noise.family == "binomial" and noise.count is not None and isinstance(name, str):
-                self._names += [name] * (name not in self._names)
-                ways = noise.log_likelihood(true, {name: 0.5}) + true * math.log(2)
-                part = end - length + true, self._names.index(name), ways, noise.count, true - noise.count
-                parts.append(np.array(np.broadcast_arrays(*part), dtype=float))
-            elif noise.parameter_names:
+            if noise.parameter_names and noise.formula is None:
                 self._others.append((noise, slice(end - length, end)))
-        at, which, self._ways, self._seen, self._missed = np.hstack(parts)
-        self._at, self._which = at.astype(int), which.astype(int)
+            elif noise.parameter_names and noise.formula is not None:
+                own = [slots.setdefault(getattr(noise, role), len(slots)) for role in noise.roles]
+                uses |= dict.fromkeys(zip(own, map(noise.kind, noise.roles), strict=True))
+                alike[noise.formula].append([length, end - length, noise.count, *own])
+        self._slots, self._limits, self._parts = list(slots), Limits(list(uses)), []
+        for formula, rows in alike.items():
+            sizes = np.array([row[0] for row in rows], dtype=int)
+            _, first, seen, *which = np.repeat(np.array(rows, dtype=float), sizes, axis=0).T
+            true = np.arange(len(first)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+            fill = _binomial(seen, true) if formula is log_binomial else partial(formula, seen, true)
+            self._parts.append((first.astype(int) + true, fill, np.array(which, dtype=int)))
 
     def refill(self, table: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
         """Write the parts of the `table` that depend on the parameters, and return it."""
         for noise, span in self._others:
             table[span] = noise.log_likelihood(np.arange(span.stop - span.start), parameters)
-        if self._names:
-            chance = np.array([check_setting("detection", parameters[name]) for name in self._names])[
-                self._which
-            ]
-            table[self._at] = (
-                self._ways + xlogy(self._seen, chance) + xlog1py(np.maximum(self._missed, 0), -chance)
-            )
+        if self._parts:
+            values = np.array([parameters[slot] if isinstance(slot, str) else slot for slot in self._slots])
+            for slot, kind in self._limits.broken(values):
+                raise InputError(Limits.complaint(kind, values[slot], str(self._slots[slot])))
+            for at, fill, which in self._parts:
+                table[at] = fill(*values[which])
         return table
+
+
+def _binomial(seen: np.ndarray, true: np.ndarray) -> Formula:
+    ways = log_binomial(seen, true, 0.5) + true * math.log(2)
+    return partial(_with_ways, ways, seen, np.maximum(true - seen, 0))
+
+
+def _with_ways(ways: np.ndarray, seen: np.ndarray, missed: np.ndarray, chance: np.ndarray, *_: Any) -> Any:
+    return ways + xlogy(seen, chance) + xlog1py(missed, -chance)
 
 
 def supports(observations: Observations, settings: Sequence[Mapping[str, float]]) -> np.ndarray:
@@ -89,10 +104,19 @@ def supports(observations: Observations, settings: Sequence[Mapping[str, float]]
     return np.array([known[item.noise] for item in observations], dtype=float).reshape(-1, 2).T
 
 
+def _implied(noise: Noise, parameters: Mapping[str, float]) -> float:
+    detection, _, background = noise.settings(parameters)
+    if (
+        getattr(noise, "original", noise).family in REAL
+    ):  # an index has any unit, so its detection has no floor
+        return min(max(noise.count - background, 0) / detection, _MOST_IMPLIED) if detection else 0.0
+    return float((noise.count or noise.lower) / max(detection, 0.05))
+
+
 def implied_counts(observations: Observations, parameters: Mapping[str, float]) -> np.ndarray:
     """A rough true count behind each observation, for setting caps."""
     noises = [item.noise for item in observations]
-    known = {n: (n.count or n.lower) / max(n.settings(parameters)[0], 0.05) for n in set(noises)}
+    known = {noise: _implied(noise, parameters) for noise in set(noises)}
     return np.array([known[noise] for noise in noises], dtype=float)
 
 

@@ -6,17 +6,19 @@ do. Kernels can then change a parameter without calling the model.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from abm_models import Model
+from abm_models import Model, Observation
 from abm_models.language.compiled.formulas import Formulas, formulas_of
 from abm_models.language.compiled.programs import Program
 from abm_models.language.starts import BERNOULLI, POISSON, Bernoulli, Distribution, OneOf, Poisson, Source
 from abm_models.language.states import StateSpace, flat_states
 from abm_models.language.structure import Structure, declared_sensors, sensor_entries
 from abm_models.language.symbols import Symbol, Untraceable, with_symbols
+from abm_models.observations.arguments import Arguments
 from abm_models.support.parameters import split_name
 from polyabm.sampler.target.problem import Setting
 from polyabm.sampler.target.sources import Sources, sources_by_time
@@ -83,12 +85,16 @@ class Traced:
     first: np.ndarray  # the formulas at the first parameters
     whole: bool  # whether the model was traced; if not, this has only the observations' own parameters
 
+    @cached_property
+    def named_entries(self) -> np.ndarray:
+        """The values of `of_names`."""
+        return np.array(list(self.of_names.values()), dtype=int)
 
-def _named_value(twin: Any, name: str, names: Sequence[str]) -> Any:
-    if name in names and not hasattr(twin, split_name(name)[0]):
-        return Symbol("value", (), (), float, np.array(names.index(name)))
-    field, entry = split_name(name)
-    return getattr(twin, field) if entry is None else getattr(twin, field)[entry]
+
+def _own_symbols(model: Model, arguments: Arguments, names: Sequence[str]) -> dict[str, Symbol]:
+    """A symbol for each sampled parameter that only the observations have."""
+    own = [name for name in arguments.plain if name in names and not hasattr(model, split_name(name)[0])]
+    return {name: Symbol("value", (), (), float, np.array(names.index(name))) for name in own}
 
 
 def _table(formulas: Formulas, values: np.ndarray) -> np.ndarray:
@@ -98,10 +104,9 @@ def _table(formulas: Formulas, values: np.ndarray) -> np.ndarray:
 
 
 def _trace_model(
-    setting: Setting, first: np.ndarray, space: StateSpace, names: Sequence[str], steps: int
+    model: Model, arguments: Arguments, first: np.ndarray, space: StateSpace, names: Sequence[str], steps: int
 ) -> Traced:
-    (model, named), arrays = setting, {}
-    twin = with_symbols(model, names)
+    twin, arrays = with_symbols(model, names), {}
     for time, source in sources_by_time(model, space, steps).items():
         declared = twin.arrivals(space.agents(), time) if time else twin.start(space.agents())
         if (values := _source_values(declared, space, source.value)) is not None:
@@ -109,10 +114,14 @@ def _trace_model(
     if type(model).arrivals is not Model.arrivals:  # this raises if a parameter decides whether any arrive
         for time in range(1, steps + 1):
             twin.arrivals(space.agents(), time)
-    scalars = [_named_value(twin, name, names) for name in named]
-    sizes = [space.size] * len(arrays) + [1] * len(scalars)
-    formulas, which = formulas_of([*arrays.values(), *scalars], sizes)
-    of_names = {name: int(entry[0]) for name, entry in zip(named, which[len(arrays) :], strict=True)}
+    blocks = arguments.blocks(twin, _own_symbols(model, arguments, names))
+    sizes = [space.size] * len(arrays) + [len(positions) for positions, _ in blocks]
+    formulas, which = formulas_of([*arrays.values(), *(values for _, values in blocks)], sizes)
+    of_names = {
+        arguments.names[position]: entry
+        for (positions, _), entries in zip(blocks, which[len(arrays) :], strict=True)
+        for position, entry in zip(positions.tolist(), entries.tolist(), strict=True)
+    }
     return Traced(formulas, dict(zip(arrays, which, strict=False)), of_names, _table(formulas, first), True)
 
 
@@ -122,7 +131,7 @@ def _agrees(traced: Traced, setting: Setting, values: np.ndarray, space: StateSp
     pairs: list[tuple[Any, Any]] = [
         (table[which], sources[time].value) for time, which in traced.of_sources.items()
     ]
-    pairs += [(table[entry], setting[1][name]) for name, entry in traced.of_names.items()]
+    pairs.append((table[traced.named_entries], [setting[1][name] for name in traced.of_names]))
     return all(np.allclose(found, expected, rtol=2e-8, atol=0) for found, expected in pairs)
 
 
@@ -132,17 +141,20 @@ def trace(
     space: StateSpace,
     names: Sequence[str],
     steps: int,
+    arguments: Arguments | None = None,
 ) -> Traced:
     """Trace what can be, and check it against NumPy at the `settings`, which have the values `probes`."""
+    if arguments is None:
+        items = [Observation(0, 0, noise="poisson", detection=name) for name in settings[0][1]]
+        arguments = Arguments(settings[0][0], space, items, str)
     try:
-        traced = _trace_model(settings[0], probes[0], space, names, steps)
+        traced = _trace_model(settings[0][0], arguments, probes[0], space, names, steps)
         if all(_agrees(traced, *pair, space, steps) for pair in zip(settings, probes, strict=True)):
             return traced
     except Exception:  # the model's code may raise anything when it meets a symbol
         pass
-    model, named = settings[0]
-    own = [name for name in named if name in names and not hasattr(model, split_name(name)[0])]
-    formulas, which = formulas_of([_named_value(model, name, names) for name in own], [1] * len(own))
+    own = _own_symbols(settings[0][0], arguments, names)
+    formulas, which = formulas_of(list(own.values()), [1] * len(own))
     of_names = {name: int(entry[0]) for name, entry in zip(own, which, strict=True)}
     return Traced(formulas, {}, of_names, _table(formulas, probes[0]), False)
 
