@@ -26,7 +26,7 @@ from abm_models.observations.noise import NO_PARAMETERS, Limits, Noise
 from abm_models.observations.observation import Observation
 from abm_models.observations.rows import Reading, Rows, Table
 from abm_models.support.errors import InputError, ModelError
-from abm_models.support.parameters import get_value, has_value, split_name
+from abm_models.support.parameters import get_value, has_value, held_value
 
 Block = tuple[np.ndarray, Any]  # positions among the names, and an array or a symbol with their values
 Argument = float | str
@@ -58,14 +58,8 @@ def _plain(model: Model, name: str, given: Mapping[str, Any]) -> Any:
             f"the observations name the parameter {name!r}, which {type(model).__name__} does not "
             "have; give a number in its place, or a prior for it"
         )
-    field, entry = split_name(name)
-    if isinstance(value := getattr(model, field), Symbol):
-        return value if entry is None else value[entry]
-    return value[entry] if entry is not None and _holds_symbols(value) else get_value(model, name)
-
-
-def _holds_symbols(value: Any) -> bool:
-    return isinstance(value, list | tuple) and any(isinstance(each, Symbol) for each in value)
+    value = held_value(model, name)
+    return value if isinstance(value, Symbol) and not value.shape else get_value(model, name)
 
 
 class Arguments:

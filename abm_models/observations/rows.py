@@ -61,8 +61,8 @@ def _array(cells: Sequence[Any]) -> np.ndarray:
     return np.array([np.nan if cell is None else cell for cell in cells])
 
 
-def _text(cell: Any) -> str:
-    return repr(cell) if isinstance(cell, str) else str(cell)
+def _text(column: str, cell: Any) -> str:
+    return f"{column}={cell!r}" if isinstance(cell, str) else f"{column}={cell}"
 
 
 def _label(selection: Any) -> Any:
@@ -158,10 +158,7 @@ class Reading:
             numbers: dict[tuple[Any, ...], int] = {}
             self.which = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
             self.first = np.unique(self.which, return_index=True)[1]
-            self.names = [
-                f"{method}({', '.join(f'{name}={_text(cell)}' for name, cell in zip(columns, key, strict=True))})"
-                for key in numbers
-            ]
+            self.names = [f"{method}({', '.join(map(_text, columns, key))})" for key in numbers]
             self._columns = {name: table[name][self.first] for name in columns}
             self.rows = Rows(len(self.first), self._columns)
             for each, result in results:
