@@ -1,7 +1,7 @@
 """The states that an agent can be in, and arrays of agents for a model's methods to work on."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -19,7 +19,31 @@ RESERVED_NAMES = frozenset(
 )
 
 
+class Cells(Sequence[int]):
+    """The labels 0 to n - 1 of a landscape's cells. They carry the landscape into the state space."""
+
+    def __init__(self, landscape: Any) -> None:
+        self.landscape = landscape
+
+    def __len__(self) -> int:
+        return self.landscape.n_cells
+
+    def __getitem__(self, index: Any) -> Any:
+        return range(len(self))[index]
+
+
+def _landscape(coordinates: Mapping[str, Any]) -> Any:
+    """The one landscape whose cells are a coordinate under the name that it gives them, if there is one."""
+    mapped = {name: cells.landscape for name, cells in coordinates.items() if isinstance(cells, Cells)}
+    own = [landscape for name, landscape in mapped.items() if name == landscape.coordinate]
+    if mapped and not own:
+        name = next(iter(mapped))
+        raise ModelError(f"to call a landscape's cells {name!r}, make it with coordinate={name!r}")
+    return own[0] if own else None
+
+
 def _labels(name: str, declared: Any) -> np.ndarray:
+    declared = len(declared) if isinstance(declared, Cells) else declared
     if isinstance(declared, Integral):
         check_limit("states", int(declared), f"the coordinate {name}", "make it shorter")
         labels = np.arange(int(declared))
@@ -44,8 +68,11 @@ class StateSpace:
     """The product of named coordinates. A state's flat index runs in C order, the last coordinate fastest.
 
     `labels` maps each name to an array of text or of whole numbers. `kind` names the coordinate by which
-    populations are reported, if there is one.
+    populations are reported, if there is one. `landscape` is the `Landscape` whose cells are a coordinate, or
+    `None`; of several, it is the first.
     """
+
+    landscape: Any = None
 
     def __init__(self, coordinates: Mapping[str, Any], kind: str | None = None) -> None:
         if not isinstance(coordinates, Mapping) or not coordinates:
@@ -56,6 +83,7 @@ class StateSpace:
             if name in RESERVED_NAMES:
                 raise ModelError(f"{name!r} has another use and cannot name a coordinate; rename it")
         self.labels = {name: _labels(name, declared) for name, declared in coordinates.items()}
+        self.landscape = _landscape(coordinates)
         self.names = tuple(self.labels)
         self.shape = tuple(len(labels) for labels in self.labels.values())
         self.size = math.prod(self.shape)
@@ -73,6 +101,11 @@ class StateSpace:
 
     def __repr__(self) -> str:
         return "StateSpace(" + ", ".join(f"{n}: {len(v)}" for n, v in self.labels.items()) + ")"
+
+    @property
+    def coordinates(self) -> dict[str, Any]:
+        """What `states()` must return to give this space again, with its landscape."""
+        return {**self.labels, **(self.landscape.coordinates if self.landscape else {})}
 
     @cached_property
     def _code_of(self) -> dict[str, dict[Any, int]]:
