@@ -83,7 +83,8 @@ class Target:
     @cached_property
     def traced(self) -> Traced:
         """Formulas for the sources, and for the arguments of the noise."""
-        return trace(self.settings, self.probes, self.structure.space, self.unknowns.names, self.steps)
+        space, names = self.structure.space, self.unknowns.names
+        return trace(self.settings, self.probes, space, names, self.steps, self.observations.arguments)
 
     @cached_property
     def why_interpreted(self) -> str | None:
@@ -212,7 +213,7 @@ class Target:
             return self.sources.odds, {}
         if (table := traced.formulas.table(values)) is None or (odds := self._odds.at(table)) is None:
             return None
-        return odds, {name: float(table[entry]) for name, entry in traced.of_names.items()}
+        return odds, dict(zip(traced.of_names, table[traced.named_entries].tolist(), strict=True))
 
     def _compiled_table(self, values: np.ndarray) -> np.ndarray:
         problem, table = self.problem, self.problem.table

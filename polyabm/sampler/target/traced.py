@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from abm_models import Model, Observation
+from abm_models import Model
 from abm_models.language.compiled.formulas import Formulas, formulas_of
 from abm_models.language.compiled.programs import Program
 from abm_models.language.starts import BERNOULLI, POISSON, Bernoulli, Distribution, OneOf, Poisson, Source
@@ -141,12 +141,9 @@ def trace(
     space: StateSpace,
     names: Sequence[str],
     steps: int,
-    arguments: Arguments | None = None,
+    arguments: Arguments,
 ) -> Traced:
     """Trace what can be, and check it against NumPy at the `settings`, which have the values `probes`."""
-    if arguments is None:
-        items = [Observation(0, 0, noise="poisson", detection=name) for name in settings[0][1]]
-        arguments = Arguments(settings[0][0], space, items, str)
     try:
         traced = _trace_model(settings[0][0], arguments, probes[0], space, names, steps)
         if all(_agrees(traced, *pair, space, steps) for pair in zip(settings, probes, strict=True)):

@@ -33,7 +33,7 @@ class Unknowns(Priors):
         self, model: Model, observations: Observations, priors: Mapping[str, Any] | None, steps: int
     ) -> None:
         super().__init__(model, priors)
-        self.model, named = model, observations.parameter_names
+        self.model, self._arguments, named = model, observations.arguments, observations.arguments.plain
         for name in self.names:
             if name not in self.of_model and name not in named and name not in self.hyperparameters:
                 raise InputError(
@@ -42,19 +42,12 @@ class Unknowns(Priors):
                 )
             if name not in self.of_model and has_value(model, name):
                 raise _derived(model, name)
-        self._named = list(observations.parameters(model, dict.fromkeys(self.names, np.nan)))
+        with np.errstate(all="ignore"):
+            self._arguments.blocks(model, dict.fromkeys(self.names, 0.5))  # refuses a name that nothing gives
         self.refusals: Refusals = {}
         self.keep_shape = not self.of_model or keeps_shape(model, structure_of(model), self.names, steps)
-        self._check_noise_priors(observations)
-
-    def _check_noise_priors(self, observations: Observations) -> None:
-        for noise in {item.noise for item in observations}:
-            for role in noise.roles:
-                top = 1 if role in ("detection", "false_positive") else np.inf
-                if (name := getattr(noise, role)) in self.priors:
-                    transform = self.transforms[self.names.index(name)]
-                    if transform.lower < 0 or transform.upper > top:
-                        raise InputError(f"{name} is a {role}, so its prior must lie between 0 and {top}")
+        for name, transform in zip(self.names, self.transforms, strict=True):
+            self._arguments.check_prior(name, transform.lower, transform.upper)
 
     def within_bounds(self, values: np.ndarray) -> bool:
         """False where a value has rounded onto a bound of its prior."""
@@ -66,7 +59,8 @@ class Unknowns(Priors):
         """The model, and the observations' parameters, at these values."""
         given = dict(zip(self.names, values.tolist(), strict=True))
         model = with_parameters(self.model, {name: given[name] for name in self.of_model})
-        return model, {name: given[name] if name in given else get_value(model, name) for name in self._named}
+        named = self._arguments.values(model, given).tolist()
+        return model, dict(zip(self._arguments.names, named, strict=True))
 
     def describe(self, values: np.ndarray) -> str:
         """The values, for a message."""
