@@ -1,6 +1,5 @@
 """Tables whose cells are counts or the results of tests, long or wide."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -9,15 +8,19 @@ from abm_models.reading.cells import Cell, Labels, Numbers, is_missing
 from abm_models.reading.entries import Context, Entry
 from abm_models.reading.layout import Layout
 from abm_models.reading.reports import POSITIVE, Report, read_count, report_readers
-from abm_models.reading.table import Table
+from abm_models.reading.spare import Spare, covariate_values
+from abm_models.reading.table import ANNOTATIONS, Table
 from abm_models.reading.times import read_times
 
 
-def counted_entries(context: Context, results: Any) -> list[Entry]:
-    """An entry for each cell that reports anything, in the order of the table."""
+def counted_entries(context: Context, results: Any) -> tuple[list[Entry], Spare]:
+    """An entry for each cell that reports anything, in the order of the table; and the columns left over."""
     table, axes = context.table, context.axes
     layout = Layout.of(table, axes, context.clock[0])
-    layout.check_unknown(table, axes)
+    spare, by_column = Spare(table, layout, axes), list(map(context.own_noise, layout.counts))
+    named = [{name: cell} for name, column in layout.settings.items() for cell in set(column.cells)]
+    if not (has_method := any(map(context.names_a_method, [context.noise, *by_column, *named]))):
+        spare.check()
     seen = list(_reports(table, layout, results))
     rows = sorted({row for row, _, _ in seen})
     times = dict(zip(rows, read_times(table, layout.time, rows, *context.clock), strict=True))
@@ -25,9 +28,10 @@ def counted_entries(context: Context, results: Any) -> list[Entry]:
         name: table.read(column, partial(_select, name, axes[name], table.numbers), rows)
         for name, column in layout.axes.items()
     })  # fmt: skip
-    by_row, by_column = _settings(context, layout, rows), list(map(context.own_noise, layout.counts))
-    layout.leave_out_unknown(table, (((times[row], *places[row].items(), at), row) for row, at, _ in seen))
-    return [
+    by_row = _settings(context, layout, rows)
+    covariates = _by_row(rows, _covariates(context, layout, rows)) if has_method else {}
+    spare.counted = [((times[row], *places[row].items(), at), row) for row, at, _ in seen]
+    entries = [
         Entry(
             times[row],
             places[row] | layout.counts[at].kind,
@@ -35,9 +39,23 @@ def counted_entries(context: Context, results: Any) -> list[Entry]:
             by_row[row] | by_column[at],
             table.place(row),
             report is POSITIVE,
+            covariates.get(row),
         )
         for row, at, report in seen
     ]
+    return entries, spare
+
+
+def _covariates(context: Context, layout: Layout, rows: list[int]) -> dict[str, list[Any]]:
+    """The other columns, by name. Notes are among them, since detection may depend on the `observer`."""
+    table = context.table
+    noted = [column for column in table.columns if column.key in ANNOTATIONS and column not in layout.unknown]
+    named = [table.need(column.name) for column in layout.unknown if column.title]
+    return {
+        column.name: covariate_values(table, column, rows, context.clock[2])
+        for column in [*named, *noted]
+        if column.key != "time" and column not in layout.axes.values()
+    }
 
 
 def _by_row(rows: list[int], columns: Mapping[str, list[Any]]) -> dict[int, dict[str, Any]]:
@@ -76,10 +94,10 @@ def _settings(context: Context, layout: Layout, rows: list[int]) -> dict[int, di
         if column := layout.settings.get(name):
             values = table.read(column, partial(context.setting, name), rows, optional=True)
             if name == "detection" and default == 1 and None in values and any(values):
-                warnings.warn(
-                    f"{table.place(rows[values.index(None)])}: detection is missing, so this count and any "
-                    "like it are taken as exact; write 1, or give the option detection",
-                    stacklevel=4,
+                table.warn(
+                    "detection is missing, so this count and any like it are taken as exact; write 1, or "
+                    "give the option detection",
+                    rows[values.index(None)],
                 )
         columns[name] = [default if value is None else value for value in values]
     return _by_row(rows, columns)

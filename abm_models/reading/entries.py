@@ -12,6 +12,7 @@ from abm_models.reading.reports import Report
 from abm_models.reading.table import Table
 from abm_models.reading.text import fold
 from abm_models.support.errors import InputError
+from abm_models.support.parameters import field_names
 
 _PARAMETER = re.compile(r"[^\W\d]\w*(\[\d+\])?")
 
@@ -25,6 +26,7 @@ class Entry(NamedTuple):
     noise: Mapping[str, Any]
     source: str
     single: bool = False  # whether it makes sense only as a test of one agent
+    covariates: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Context:
 
     table: Table
     axes: Mapping[str, Labels]
-    fields: list[str]  # the model's
+    model: Any
     noise: Mapping[str, Any]  # for what the table does not give
     clock: tuple[Any, Any, bool | None]  # the options start, step and day_first
 
@@ -44,7 +46,7 @@ class Context:
         if name == "noise":
             return fold(cell)
         if isinstance(cell, str) and _PARAMETER.fullmatch(cell) and fold(cell) not in ("inf", "infinity"):
-            same = [field for field in self.fields if fold(field) == fold(cell)]
+            same = [field for field in field_names(self.model) if fold(field) == fold(cell)]
             return same[0] if len(same) == 1 else cell
         value = self.table.numbers.real(cell)
         try:
@@ -52,6 +54,11 @@ class Context:
         except InputError:
             wanted = "between 0 and 1" if name in ("detection", "false_positive") else "above 0"
             raise BadCell(f"but it must be {wanted}, or the name of a parameter") from None
+
+    def names_a_method(self, noise: Mapping[str, Any]) -> bool:
+        """Whether a method of the model gives some argument of the noise, and so may read other columns."""
+        names = (value for name, value in noise.items() if name != "noise" and isinstance(value, str))
+        return any(callable(getattr(self.model, name, None)) for name in names)
 
     def own_noise(self, heading: Heading) -> dict[str, Any]:
         """The noise that a column's name gives it."""

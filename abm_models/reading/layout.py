@@ -1,31 +1,26 @@
-"""What each column of an observation table means, and which columns can safely be left out.
-
-A coordinate with no column is summed over, so an unknown column is dangerous: were it a misspelt coordinate,
-every count of one cell would pass for a count of the whole. It is left out only where it cannot be one.
-"""
+"""What each column of an observation table means."""
 
 import itertools
 import re
-import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
 
 from abm_models.reading.cells import BadCell, Labels, is_missing, looks_numeric, readings
-from abm_models.reading.table import ANNOTATIONS, TOTALS, Column, Table, show
+from abm_models.reading.table import ANNOTATIONS, TOTALS, Column, Table
 from abm_models.reading.text import fold
-from abm_models.reading.times import date_readings, time_columns
+from abm_models.reading.times import time_columns
 from abm_models.support.errors import suggest
 
 NOISE = ("detection", "noise", "dispersion", "background", "false_positive")
 SETTINGS = (*NOISE, "at_least", "at_most")
 _COLUMNS_OF_TIMES = "if each column is a time, give the option start, or map them to 'time=0', 'time=1'..."
+_ONE_TIME = "if all the counts are of one time, give the option time, as in time=0"
 _CASES = "if each row is a case, give the option events or first_seen"
 _SEVERAL_TESTS = "or if they are separate tests, map each to a name such as 'status=infected, detection=0.8'"
 # For each axis (a coordinate, or `action`) that is not summed over, the positions of the labels counted.
 Selection = dict[str, tuple[int, ...] | None]
-_NAMED = re.compile(r"(?:time|date) ?= ?(.+)", re.IGNORECASE)
 
 
 @dataclass
@@ -41,8 +36,12 @@ class Heading:
         """From a name such as `prey`, `species=prey, action=die` or `status=I, detection=se`."""
         if "=" not in column.name:
             return cls(column, _labelled(table, column, axes))
-        heading = cls(column)
-        for part in re.split(r",\s*(?=\w[\w -]*=)", column.name):
+        heading, parts = cls(column), re.split(r",\s*(?=\w[\w -]*=)", column.name)
+        words = [fold(part.partition("=")[0]) for part in parts]
+        ours = list(map(fold, [*axes, *NOISE, *(c.name for c in table.columns if c is not column)]))
+        if column.name == column.title and not any(get_close_matches(w, ours, 1, 0.8) for w in words):
+            return heading  # such as "rain (mm, gauge=2)"
+        for part in parts:
             word, _, value = (piece.strip() for piece in part.partition("="))
             name = next((name for name in (*axes, *NOISE) if fold(name) == fold(word)), None)
             try:
@@ -76,12 +75,15 @@ class Layout:
     counts: list[Heading]
     settings: dict[str, Column]
     unknown: list[Column]
+    other_times: list[Column]  # among the unknown: a `date` beside the `time`, or the reverse
 
     @classmethod
     def of(cls, table: Table, axes: Mapping[str, Labels], start: Any) -> "Layout":
         columns = axis_columns(table, axes)
         times = [c for c in time_columns(table, start) if c not in columns.values()]
-        times = times or [table.need("time", otherwise=f"{_COLUMNS_OF_TIMES}; {_CASES}")]
+        if start is None and any(c.origin == "given" for c in table.columns) and not table.find("time"):
+            times = []  # the dates of numbered visits are covariates
+        times = times or [table.need("time", otherwise=_other_forms(table))]
         settings = {name: column for name in SETTINGS if (column := table.find(name))}
         rest = [c for c in table.columns if c not in [*times, *columns.values(), *settings.values()]]
         counts = _headings(table, rest, {name: axes[name] for name in axes if name not in columns})
@@ -93,63 +95,17 @@ class Layout:
         for column in used:
             table.refuse_merged(column)
         unknown = [c for c in rest if c not in used and not is_incidental(c) and not _is_sum(c, used)]
-        return cls(times[0], columns, counts, settings, unknown)
+        for column in rest:
+            if column.title and column not in [*used, *unknown]:
+                table.notes.append(f"The column {column.title!r} was left out, as notes, totals or empty.")
+        return cls(times[0], columns, counts, settings, [*unknown, *times[1:]], times[1:])
 
-    def check_unknown(self, table: Table, axes: Mapping[str, Labels]) -> None:
-        """Refuse a column that may change what the counts mean."""
-        given = {*self.axes, *(name for each in self.counts for name in each.kind)}
-        summed = [name for name in axes if name not in {*given, "action"} and len(axes[name].labels) > 1]
-        for column in self.unknown:
-            if meant := self._may_mean(column, axes, summed):
-                row = next(row for row, cell in enumerate(column.cells) if not is_missing(cell))
-                others = ", ".join(repr(other.title) for other in self.unknown[:12] if other is not column)
-                raise table.error(
-                    f"{show(column.cells[row])} is in the unknown column {column.title!r}, which may be "
-                    f"meant for {' or '.join(map(repr, meant))}; rename it, map it with the option columns, "
-                    "or ignore it" + (f" (also unknown: {others})" if others else ""),
-                    row,
-                    quoting=column.title,
-                )
 
-    def _may_mean(self, column: Column, axes: Mapping[str, Labels], summed: list[str]) -> list[str]:
-        kinds = [
-            axes[name].labels[at]
-            for name in {name for each in self.counts for name in each.kind} - {"action"}
-            for at in range(len(axes[name].labels))
-            if not any(at in (each.kind.get(name) or ()) for each in self.counts)
-        ]
-        absent = [name for name in ("action", *SETTINGS) if name not in {*self.axes, *self.settings}]
-        if near := _near(column.key, [*summed, *absent, *map(str, kinds)]):
-            return near
-        cells = {cell for cell in column.cells if not is_missing(cell)}
-        if summed:
-            return [name for name in summed if _all_labels(cells, axes[name])] or summed
-        if kinds and all(map(looks_numeric, cells)):
-            return [str(kind) for kind in kinds[:5]]
-        if "action" in absent and _all_labels(cells - {"*"}, axes["action"]):
-            return ["action"]
-        values = [_least_reading(cell) for cell in cells]
-        if "detection" in absent and all(0 <= v <= 1 for v in values) and any(0 < v < 1 for v in values):
-            return ["detection"]
-        return []
-
-    def leave_out_unknown(self, table: Table, keyed_rows: Iterable[tuple[Any, int]]) -> None:
-        """Warn of the columns left out, unless one is all that tells apart two counts of the same thing."""
-        if not self.unknown:
-            return
-        first: dict[Any, int] = {}
-        for key, row in keyed_rows:
-            other = first.setdefault(key, row)
-            for column in self.unknown:
-                if column.cells[row] != column.cells[other]:
-                    raise table.error(
-                        f"only the unknown column {column.title!r} ({show(column.cells[row])}) sets this row "
-                        f"apart from row {table.row_numbers[other]}; if they count parts of one group, "
-                        "add them up, and if they are repeated counts, ignore the column (option columns)",
-                        row,
-                    )
-        titles = ", ".join(repr(column.title) for column in self.unknown)
-        warnings.warn(f"{table.name}: left out {titles}, which the model does not have", stacklevel=4)
+def _other_forms(table: Table) -> str:
+    """What to do about a table that has no times."""
+    if any(column.origin == "given" for column in table.columns):
+        return f"{_ONE_TIME}; if they run over several steps, give the option visits, the number in each"
+    return f"{_ONE_TIME}; {_COLUMNS_OF_TIMES}; {_CASES}"
 
 
 def _headings(table: Table, columns: list[Column], free: Mapping[str, Labels]) -> list[Heading]:
@@ -157,7 +113,8 @@ def _headings(table: Table, columns: list[Column], free: Mapping[str, Labels]) -
     if counts := [column for column in table.columns if column.key == "count"]:
         found = [Heading(column) for column in counts]
     else:
-        found = [each for column in columns if (each := Heading.of(table, column, free)).kind or each.noise]
+        own = [column for column in columns if column.origin != "joined"]
+        found = [each for column in own if (each := Heading.of(table, column, free)).kind or each.noise]
     # The order of the observations can change a seeded run, so that of the columns must not count.
     found.sort(key=lambda each: ([each.kind.get(name) or () for name in free], each.column.title))
     for one, other in itertools.combinations(found, 2):
@@ -193,70 +150,37 @@ def _is_sum(column: Column, parts: list[Column]) -> bool:
         return False
     rows = zip(column.cells, *(part.cells for part in parts), strict=True)
     return all(
-        is_missing(total) or _least_reading(total) == sum(max(_least_reading(cell), 0) for cell in cells)
+        is_missing(total) or least_reading(total) == sum(max(least_reading(cell), 0) for cell in cells)
         for total, *cells in rows
     )
 
 
 def is_incidental(column: Column) -> bool:
     """Whether the column is empty, holds notes, or is the row index that pandas or R saved."""
-    if column.key in ANNOTATIONS or all(map(is_missing, column.cells)):
-        return True
+    return column.key in ANNOTATIONS or all(map(is_missing, column.cells)) or is_row_index(column)
+
+
+def is_row_index(column: Column) -> bool:
+    """Whether the column is the rows' numbers, as pandas and R save them."""
     texts = [str(cell) for cell in column.cells]
-    return not column.title and all(map(str.isdecimal, texts)) and len(set(texts)) == len(texts)
+    return not column.name and all(map(str.isdecimal, texts)) and len(set(texts)) == len(texts)
 
 
-def _near(key: str, names: list[str]) -> list[str]:
+def near(key: str, names: list[str]) -> list[str]:
     by_key = {fold(name): name for name in names}
     close = get_close_matches(key, by_key, n=1, cutoff=0.8) or [k for k in by_key if k in key.split("_")]
     return [by_key[name] for name in close]
 
 
-def _all_labels(cells: Collection[Any], labels: Labels) -> bool:
+def all_labels(cells: Collection[Any], labels: Labels) -> bool:
     try:
         return bool(cells) and all(labels.find(cell) is not None for cell in cells)
     except BadCell:
         return False
 
 
-def _least_reading(cell: Any) -> float:
+def least_reading(cell: Any) -> float:
     """The cell as a number, or -1 if it is none."""
     if isinstance(cell, str):
         return min(readings(cell.rstrip("% ")).values(), default=-1) / (100 if cell.endswith("%") else 1)
     return cell if looks_numeric(cell) else -1
-
-
-def _time_of(column: Column, start: Any) -> str | None:
-    """The time that heads a column. A bare number may be a label, such as an x, unless `start` is given."""
-    if match := _NAMED.fullmatch(column.name):
-        return match[1]
-    if start is None and (looks_numeric(column.name) or not date_readings(column.name)):
-        return None
-    # A mistyped date must be refused as one, and not left out as an unknown column.
-    return column.name if column.name[:1].isdigit() or date_readings(column.name) else None
-
-
-def one_row_per_visit(table: Table, start: Any) -> Table:
-    """The table with columns `time` and `count`, if its headings are times; otherwise the table itself."""
-    visits = {column: time for column in table.columns if (time := _time_of(column, start))}
-    if not visits or table.find("time", "date", "count"):
-        return table
-    others = [column for column in table.columns if column not in visits]
-    kept = table.data_rows(others[0] if others else None)
-    for column in visits:
-        table.refuse_merged(column)
-    counts = [cell for column in visits for cell in table.read(column, lambda cell: cell, kept)]
-    rows = kept * len(visits)
-    return Table(
-        table.name,
-        [
-            Column("a column's heading", "time", 0, [time for time in visits.values() for _ in kept]),
-            Column("a count", "count", 0, counts),
-            *(Column(c.title, c.name, c.position, [c.cells[row] for row in rows]) for c in others),
-        ],
-        [table.row_numbers[row] for row in rows],
-        [table.row_lengths[row] for row in rows],
-        table.empty_rows,
-        table.numbers,
-        table.guessed_encoding,
-    )

@@ -1,5 +1,6 @@
 """Tables that need no model: the covariates of agents, their contacts, and a series for a simulator."""
 
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
     import networkx
 
 _IDENTIFIERS = ("agent", "id", "agent_id", "node", "node_id", "name")
+_BEINGS = (
+    "agent|node|case|person|patient|subject|participant|individual|pupil|animal|bird|ring|band|tag|plant|site"
+)
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _ENDS = (("source", "target"), ("from", "to"))
 
@@ -61,7 +65,7 @@ def read_covariates(
         _refuse_totals(found, values, rows)
     if len(found.columns) == 1 and key is None:
         _refuse_gaps(found)
-    agents = pd.Index(range(len(rows)) if key is None else _identifiers(found, key, rows), name="agent")
+    agents = pd.Index(range(len(rows)) if key is None else identifiers(found, key, rows), name="agent")
     frame = pd.DataFrame(np.array(values).reshape(-1, len(rows)).T, index=agents, columns=names, dtype=float)
     if intercept:
         frame.insert(0, "intercept", 1.0, allow_duplicates=True)
@@ -114,7 +118,16 @@ def identifier(numbers: Numbers, cell: Cell) -> int | str:
         return str(cell)
 
 
-def _identifiers(table: Table, key: Column, rows: list[int]) -> list[Any]:
+def is_identifier(column: Column) -> bool:
+    """Whether a column is headed like `case_id` or `AgentID`, and is different in every row."""
+    headed = re.search(
+        r"(?i:(^|[\W_])id($|[\W_]))|[a-z](ID|Id)$|^(ID|[Ii]d)[A-Z]", column.name
+    ) or re.fullmatch(rf"({_BEINGS})_?(id|no\.?|nr|num|number|code|name|#)?", column.key)
+    return bool(headed) and len(set(column.cells)) == len(column.cells)
+
+
+def identifiers(table: Table, key: Column, rows: list[int]) -> list[Any]:
+    """The names in a column, which must all differ."""
     agents = table.read(key, partial(identifier, table.numbers), rows)
     table.check_spelling(agents)
     first: dict[Any, int] = {}

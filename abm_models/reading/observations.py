@@ -11,20 +11,24 @@ import pandas as pd
 
 from abm_models.language.individuals import group_sizes, turnover
 from abm_models.language.model import Model
+from abm_models.language.states import Agents, flat_states
 from abm_models.language.structure import every_agent, state_space, structure_of
 from abm_models.observations.misclassified import tested_groups
 from abm_models.observations.noise import Noise, check_setting
 from abm_models.observations.observations import Observation, Observations
+from abm_models.reading.captures import Captures, refuse_unconditioned
 from abm_models.reading.cases import first_seen_entries, line_list_entries
 from abm_models.reading.cells import Labels
 from abm_models.reading.counts import counted_entries
 from abm_models.reading.entries import Context, Entry
-from abm_models.reading.layout import SETTINGS, one_row_per_visit
+from abm_models.reading.joining import joined
+from abm_models.reading.layout import SETTINGS
 from abm_models.reading.selecting import only_rows, still_read
-from abm_models.reading.table import Renames, read_table
+from abm_models.reading.table import Renames, Table, numbered, read_table
+from abm_models.reading.text import fold
+from abm_models.reading.visits import at_one_time, headed_by_times, numbered_visits
 from abm_models.support.errors import InputError, suggest, whole_number
 from abm_models.support.files import PathLike, atomic_path
-from abm_models.support.parameters import field_names
 
 _DEFAULTS = {"action": "", "detection": 1.0, "noise": "binomial", "dispersion": "", "background": 0.0} | {
     "false_positive": 0.0
@@ -57,6 +61,9 @@ def read_observations(
     skip_undated: bool = False,
     first_seen: Mapping[str, str] | None = None,
     surveys: Iterable[Any] | None = None,
+    sites: Any = None,
+    time: Any = None,
+    visits: int | None = None,
 ) -> Observations:
     """Read counts from a CSV, TSV or xlsx file, or from a DataFrame.
 
@@ -79,6 +86,12 @@ def read_observations(
       from `start` to `end` (by default the last date). `skip_undated` passes over an empty date.
     - `first_seen`: from a column that holds each agent's first positive survey, empty for never, to the
       status seen. `surveys` lists the times of them all.
+    - `sites`: a second table, joined on the columns that both have. Where an argument of the noise names a
+      method of the model, that is given each row's other columns, and those of its site.
+    - `time`: the time of every row, for a table that has none, as with repeat visits in one season.
+    - `visits`: for counts in columns `y.1`, `y.2`, ..., how many of them belong to each step.
+
+    `table` may also be the result of `read_captures`.
     """
     defaults = {
         "detection": check_setting("detection", detection),
@@ -89,36 +102,86 @@ def read_observations(
     }
     steps = None if steps is None else whole_number("steps", steps)
     _check_form(where=where, events=events, first_seen=first_seen)
+    of_counts = {"results": results, "time": time, "visits": visits}
     _check_companions(
-        events, first_seen, end=end, skip_undated=skip_undated or None, surveys=surveys, results=results
+        events, first_seen, end=end, skip_undated=skip_undated or None, surveys=surveys, **of_counts
     )
-    model_labels = _model_labels(model)
+    if isinstance(table, Captures):
+        others = (columns, labels, start, step, where, events, first_seen, sites, *of_counts.values())
+        if any(option not in (None, {}) for option in others):
+            raise InputError(
+                "capture histories are read already; give options for the table to read_captures"
+            )
+        observations = table.observations(model, defaults)
+        if steps is not None:
+            observations.check_times(steps)
+        return observations
+    model_labels, unchanging = _declared(model)
     axes = _axes(model_labels, labels or {})
     words = [word for axis in axes.values() if len(axis.labels) < 10_000 for word in axis.words]
     names = ["time", "date", "count", *SETTINGS, *axes, *(events or first_seen or ())]
     where, file = where or {}, {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    found = read_table(
-        table, [*names, *where], words, columns=still_read(columns, where), is_data=None, **file
-    )
+    found, other = _read_with_sites(table, sites, [*names, *where], words, still_read(columns, where), file)
     ignored = [title for title, name in (columns or {}).items() if name is None]
-    found = only_rows(found, where, names + words, ignored)
-    found = found if events or first_seen else one_row_per_visit(found, start)
-    context = Context(found, axes, field_names(model), defaults, (start, step, day_first))
+    of_sites = {n: v for n, v in where.items() if other and other.find(n) and not found.find(n)}
+    found = only_rows(found, {n: v for n, v in where.items() if n not in of_sites}, names + words, ignored)
+    clock, spare = (start, step, day_first), None
+    if not (events or first_seen):
+        found = numbered_visits(headed_by_times(found, start), axes, columns or {}, visits, clock)
+        found = at_one_time(found, time, start, unchanging or steps == 0)
+    if other:
+        found = only_rows(joined(found, other), of_sites, names + words, ignored)
+    context = Context(found, axes, model, defaults, clock)
     if events:
         entries = line_list_entries(context, events, end, skip_undated, steps)
     elif first_seen:
         entries = first_seen_entries(context, first_seen, surveys)
     else:
-        entries = counted_entries(context, results)
+        entries, spare = counted_entries(context, results)
     if not entries:
         warnings.warn(f"{found.name} holds no counts, so nothing is observed", stacklevel=2)
     observations = Observations(model, _observations(entries, model_labels))
+    if spare:
+        read = getattr(observations, "columns_read", ())
+        spare.check(read)
+        spare.leave_out(read)
+        refuse_unconditioned(observations)
     _check_single(observations, [row for row, entry in enumerate(entries) if entry.single])
     if first_seen:
         observations += _still_positive(observations)
+    observations.notes = tuple(found.notes)
     if steps is not None:
         observations.check_times(steps)
     return observations
+
+
+def _read_with_sites(
+    table: Any, sites: Any, names: list[str], words: list[str], columns: Any, file: Mapping[str, Any]
+) -> tuple[Table, Table | None]:
+    """Both tables. The option `columns` serves both, and may name the stem of numbered columns."""
+    other = None
+    if sites is not None:
+        shared = columns
+        if isinstance(columns, Mapping):  # a site's `y` is not the `y` that holds the counts
+            shared = {t: name for t, name in columns.items() if name != "count" and "=" not in str(name)}
+        # The decimal mark and the code page are the user's, but the sheet is that of the counts.
+        options = {**file, "sheet": None, "columns": shared}
+        options |= dict(sites) if _is_spec(sites) else {"table": sites}
+        other = read_table(options.pop("table"), names, words, elsewhere=lambda *_: True, **options)
+
+    def elsewhere(title: str, titles: list[str]) -> bool:
+        stems = [found[0] for found in map(numbered, titles) if found]
+        return fold(title) in map(fold, [*stems, *(c.title for c in (other.columns if other else ()))])
+
+    theirs = [column.name for column in other.columns if column.title] if other else []
+    found = read_table(table, [*names, *theirs], words, columns=columns, elsewhere=elsewhere, **file)
+    return found, other
+
+
+def _is_spec(sites: Any) -> bool:
+    """Whether `sites` is a table with options of its own, as in {"table": path, "sheet": "sites"}."""
+    own = {"table", "columns", "decimal", "encoding", "sheet"}
+    return isinstance(sites, Mapping) and "table" in sites and set(sites) <= own
 
 
 def _check_form(**options: Any) -> None:
@@ -131,8 +194,12 @@ def _check_companions(events: Any, first_seen: Any, **options: Any) -> None:
     """Refuse an option that this form of table would not use."""
     if events and first_seen:
         raise InputError("give the option events or first_seen; to use both, read twice and add the results")
-    used = ("end", "skip_undated") if events else ("surveys",) if first_seen else ("results",)
-    needs = {"surveys": "the option first_seen", "results": "a table of counts or tests"}
+    used = (
+        ("end", "skip_undated") if events else ("surveys",) if first_seen else ("results", "time", "visits")
+    )
+    needs = {
+        "surveys": "the option first_seen",
+    } | dict.fromkeys(("results", "time", "visits"), "a table of counts or tests")
     for name, value in options.items():
         if value is not None and name not in used:
             raise InputError(f"the option {name} goes with {needs.get(name, 'the option events')}; drop it")
@@ -140,10 +207,11 @@ def _check_companions(events: Any, first_seen: Any, **options: Any) -> None:
 
 def _observations(entries: list[Entry], labels: Mapping[str, list[Any]]) -> list[Observation]:
     chosen, items = cache(lambda name, positions: _compact([labels[name][at] for at in positions])), []
-    for time, selection, report, noise, source, _ in entries:
+    for time, selection, report, noise, source, _, covariates in entries:
         states = {name: chosen(name, at) for name, at in selection.items() if at is not None}
         try:
-            items.append(Observation(time, source=source, **report, **noise, **states))
+            more = {} if covariates is None else {"covariates": covariates}
+            items.append(Observation(time, source=source, **report, **noise, **states, **more))
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
     return items
@@ -185,13 +253,15 @@ def _still_positive(firsts: Observations) -> list[Observation]:
     ]
 
 
-def _model_labels(model: Model) -> dict[str, list[Any]]:
-    """The labels of each coordinate, and the names of the actions."""
+def _declared(model: Model) -> tuple[dict[str, list[Any]], bool]:
+    """The labels of each coordinate with the names of the actions; and whether nothing ever changes."""
     space = state_space(model)
     # A large model's structure is costly and not needed here, unless to report what is wrong with it.
     actions = model.actions(every_agent(space))
     names = list(actions if isinstance(actions, Mapping) else structure_of(model).actions)
-    return {name: labels.tolist() for name, labels in space.labels.items()} | {"action": names}
+    labels = {name: labels.tolist() for name, labels in space.labels.items()} | {"action": names}
+    only = actions[names[0]] if len(names) == 1 and type(model).arrivals is Model.arrivals else None
+    return labels, isinstance(only, Agents) and np.array_equal(flat_states(only)[0], np.arange(space.size))
 
 
 def _axes(values: Mapping[str, list[Any]], own: Mapping[str, Any]) -> dict[str, Labels]:

@@ -72,12 +72,5 @@ def only_rows(table: Table, where: Mapping[str, Any], needed: Iterable[str], ign
         return spelling(column.title) in unwanted or (alike and not used)
 
     kept = [column for column in table.columns if not (column in deciding and is_spent(column))]
-    return replace(
-        table,
-        columns=[
-            replace(c, cells=[c.cells[row] for row in rows], merged_row=None if c.merged_row is None else 0)
-            for c in kept
-        ],
-        row_numbers=[table.row_numbers[row] for row in rows],
-        row_lengths=[table.row_lengths[row] for row in rows],
-    )
+    table.notes.append(f"The option where kept {len(rows):,} of {len(table.row_numbers):,} rows.")
+    return replace(table, columns=kept).taking(rows)

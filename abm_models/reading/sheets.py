@@ -221,4 +221,6 @@ def _merges(worksheet: Any) -> list[Merge]:
 def _saved_value(saved: Any, typed: Any) -> Any:
     if saved.value is None and typed.data_type == "f" and saved.data_type != "str":
         return typed.value if isinstance(typed.value, str) else "="
+    if type(saved.value) is int and saved.value >= 0 and re.fullmatch("00+", saved.number_format or ""):
+        return str(saved.value).zfill(len(saved.number_format))  # as the sheet shows it
     return saved.value

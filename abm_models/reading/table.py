@@ -1,11 +1,14 @@
 """The one table reader: finds the header, renames the columns, and says in which row a fault lies."""
 
 import datetime
+import os
 import re
+import sys
+import warnings
 from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from abm_models.reading.cells import BadCell, Cell, Numbers, has_values, is_missing
@@ -36,6 +39,7 @@ class Column:
     position: int
     cells: list[Cell]
     merged_row: int | None = None  # the first whose value a workbook spreads over several cells
+    origin: str = ""  # "given" by an option or by headings, "joined" from a table of sites, or its "key"
 
     @property
     def key(self) -> str:
@@ -53,6 +57,30 @@ class Table:
     empty_rows: list[int]  # the numbers of those between the header and the last row
     numbers: Numbers
     guessed_encoding: bool
+    notes: list[str] = field(default_factory=list)  # sentences on what was left out or assumed
+
+    def taking(self, rows: list[int]) -> "Table":
+        """The table with these rows, in this order."""
+        return replace(
+            self,
+            columns=[
+                replace(
+                    c, cells=[c.cells[row] for row in rows], merged_row=None if c.merged_row is None else 0
+                )
+                for c in self.columns
+            ],
+            row_numbers=[self.row_numbers[row] for row in rows],
+            row_lengths=[self.row_lengths[row] for row in rows],
+        )
+
+    def warn(self, doubt: str, row: int | None = None) -> None:
+        """Warn, at the line of the user's own call, and keep a note of it."""
+        message = f"{self.name if row is None else self.place(row)}: {doubt}"
+        self.notes.append(f"{message}.")
+        frame, level = sys._getframe(), 1
+        while frame.f_back and os.path.dirname(frame.f_code.co_filename) == os.path.dirname(__file__):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, stacklevel=level)
 
     def find(self, *names: str, exact: bool = False) -> Column | None:
         """The column with the first of these names that is present. Letter case counts only if `exact`."""
@@ -128,6 +156,12 @@ class Table:
         return rows
 
 
+def numbered(title: str) -> tuple[str, tuple[int, ...]] | None:
+    """The stem and the numbers of a heading such as `y.2`, `date_2` or `y.1999.2`."""
+    match = re.fullmatch(r"(.{0,80}?[^\W\d_])[._ ]?(\d{1,9})(?:[._ ](\d{1,9}))?", title)
+    return match and (match[1], tuple(int(number) for number in match.groups()[1:] if number))
+
+
 def show(cell: Cell) -> str:
     """A cell as a message quotes it: short, and on one line."""
     if cell is None:
@@ -143,6 +177,7 @@ def read_table(
     *,
     is_data: Callable[[list[Cell]], bool] | None = None,
     columns: Renames | None = None,
+    elsewhere: Callable[[str, list[str]], bool] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
@@ -151,6 +186,7 @@ def read_table(
 
     `names` are column names to expect, and `words` any other text to expect; both only help to find the table
     in the file. A table may lack a header only if `is_data` is given, to tell a row of data from a header.
+    `elsewhere` tells, given the headings, whether a name in `columns` that is none of them has another use.
     """
     if not isinstance(columns, Mapping | None):
         raise InputError(f"columns must map your names to ours, as in {{'day': 'time'}}, not {columns!r}")
@@ -178,6 +214,8 @@ def read_table(
     titles = [column.title for column in found]
     for title, name in (columns or {}).items():
         if name is not None and fold(title) not in map(fold, titles):
+            if elsewhere and elsewhere(title, titles):
+                continue
             backwards = fold(title) in map(fold, names) and fold(name) in map(fold, titles)
             hint = (
                 f"put your name first, as in {name!r} to {title!r}" if backwards else suggest(title, titles)
@@ -196,6 +234,8 @@ def read_table(
         if (name := renames.get(column.key, column.name)) is not None:
             column.name = str(name)
             table.columns.append(column)
+        else:
+            table.notes.append(f"The column {column.title!r} was ignored, as asked.")
     return table
 
 

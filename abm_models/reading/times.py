@@ -5,7 +5,7 @@ import datetime as dt
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -90,7 +90,17 @@ def _year_month_day(text: str) -> dict[bool, tuple[int, int, int]]:
 def time_columns(table: Table, start: Any) -> list[Column]:
     """The columns `time` and `date`, if present, with the one that suits `start` first."""
     names = ("date", "time") if _starts_on_a_date(start) else ("time", "date")
-    return [column for name in names if (column := table.find(name))]
+    found = [column for name in names if (column := table.find(name))]
+    return sorted(found, key=lambda column: (column.origin != "given", column.origin == "joined"))
+
+
+def date_column(cells: Collection[Cell], day_first: bool | None) -> dict[Cell, dt.datetime] | None:
+    """The date of each cell, if all are dates and the order of day and month is clear."""
+    found = {cell: date_readings(cell) for cell in cells}
+    orders = [order for order in (True, False) if day_first in (None, order)]
+    readings = [{c: each[order] for c, each in found.items()} for order in orders
+                if all(order in each for each in found.values())]  # fmt: skip
+    return readings[0] if readings and readings[0] == readings[-1] else None
 
 
 def read_times(

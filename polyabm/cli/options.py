@@ -13,14 +13,14 @@ from abm_models import Model, Observations, read_observations
 from abm_models.reading import read_series
 from abm_models.support.errors import InputError
 from polyabm.cli.model_file import ModelFile, read_model_file
-from polyabm.cli.model_file.contents import NOISE_OPTIONS, RECORD_OPTIONS
+from polyabm.cli.model_file.contents import CAPTURE_OPTIONS, COUNT_OPTIONS, NOISE_OPTIONS, RECORD_OPTIONS
 
 Arguments = argparse._ActionsContainer  # a parser, or a group of its options
 DRAWS = ("chains", "draws", "warmup", "thin", "seed")
 _CONNECT_SECONDS = 10
 _LOOKS_LIKE_A_YEAR = 1000
 _PLAIN_OPTIONS = (*NOISE_OPTIONS, "start", "step", "day_first", "decimal", "encoding", "sheet")
-_CASE_OPTIONS = ("end", "skip_undated", "surveys")
+_CASE_OPTIONS = ("end", "skip_undated", "surveys", "sites", "time", "visits", "occasions")
 
 
 def natural(text: str) -> int:
@@ -167,6 +167,21 @@ def _add_records(parser: argparse.ArgumentParser) -> None:
     add("--surveys", metavar="TIMES", help="all the surveys for --first-seen, such as 2..7 or 1,3,8")
 
 
+def _occasions(text: str) -> int | list[str]:
+    return text.split(",") if "," in text else positive(text)
+
+
+def _add_visits(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("visits and captures (these override [observations])").add_argument
+    add("--sites", metavar="TABLE", help="a table of sites, joined on the columns that both tables have")
+    add("--time", metavar="TIME", help="the time of every row, for a table that has none")
+    add("--visits", type=positive, metavar="N", help="how many of the columns y.1, y.2, ... are in each step")
+    add("--occasions", type=_occasions, metavar="N", help="of capture histories, or their times, as 1,2,4")
+    add(
+        "--seen", action="append", metavar="[MARK=]STATUS", help="the status that a capture shows; repeatable"
+    )
+
+
 def add_inputs(parser: argparse.ArgumentParser) -> None:
     """A model file, a table of observations, and the options that say how to read the table."""
     add_model(parser)
@@ -185,6 +200,7 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="the code page of a file that is not Unicode, such as cp1252")
     add("--sheet", help="the sheet of a workbook")
     _add_records(parser)
+    _add_visits(parser)
 
 
 @dataclass(frozen=True)
@@ -208,9 +224,16 @@ def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 def table_options(arguments: argparse.Namespace, file: ModelFile) -> dict[str, Any]:
     """The model file's [observations], overridden by whichever of the options the command has."""
+    return _overridden(arguments, file.table_options)
+
+
+def _overridden(arguments: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
     lists = given(arguments, "columns", "ignore")
     renames = dict(lists.get("columns", ())) | dict.fromkeys(lists.get("ignore", ()))
-    options = file.table_options | given(arguments, *_PLAIN_OPTIONS, *_CASE_OPTIONS)
+    options = options | given(arguments, *_PLAIN_OPTIONS, *_CASE_OPTIONS)
+    if seen := given(arguments, "seen").get("seen"):
+        marked = [(mark or "1", status) for mark, _, status in (each.rpartition("=") for each in seen)]
+        options["seen"] = {mark: [status for same, status in marked if same == mark] for mark, _ in marked}
     for name, pairs in given(arguments, "results", "events", "first_seen").items():
         options[name] = {**options.get(name, {}), **dict(pairs)}
     if pairs := given(arguments, "where").get("where"):
@@ -228,20 +251,39 @@ def refuse_years(arguments: argparse.Namespace, observations: Observations) -> N
         )
 
 
+def read_model(arguments: argparse.Namespace) -> ModelFile:
+    """The model file of a command that also has a table."""
+    return read_model_file(arguments.model, arguments.observations, partial(_overridden, arguments))
+
+
+def read_table_of(arguments: argparse.Namespace, file: ModelFile, steps: int | None = None) -> Observations:
+    """The command's table, as observations of an agent-based model."""
+    table, options = arguments.observations, table_options(arguments, file)
+    if file.captures is not None:
+        table, options = file.captures, {name: options[name] for name in NOISE_OPTIONS if name in options}
+    elif unused := [name for name in CAPTURE_OPTIONS if name in options]:
+        raise InputError(
+            f"the option {unused[0]} goes with capture histories; give the model a field of the type Captures"
+        )
+    observations = read_observations(table, file.model, steps=steps, **options)
+    file.check_names(observations.parameter_names)
+    return observations
+
+
 def read_inputs(arguments: argparse.Namespace) -> Inputs:
     """Read what `add_inputs` asked for. Without `steps`, the run ends at the last observation."""
-    file = read_model_file(arguments.model)
+    file = read_model(arguments)
     options = table_options(arguments, file)
     steps = file.steps if arguments.steps is None else arguments.steps
     observations: Any
     if isinstance(file.model, Model):
-        observations = read_observations(arguments.observations, file.model, steps=steps, **options)
-        file.check_names(observations.parameter_names)
+        observations = read_table_of(arguments, file, steps)
         last = max((item.time + bool(item.actions) for item in observations), default=None)
         if steps is None:
             refuse_years(arguments, observations)
     else:
-        if unused := [name for name in (*NOISE_OPTIONS, *RECORD_OPTIONS, "labels") if name in options]:
+        of_agents = (*NOISE_OPTIONS, *RECORD_OPTIONS, *COUNT_OPTIONS, *CAPTURE_OPTIONS)
+        if unused := [name for name in of_agents if name in options]:
             raise InputError(
                 f"{type(file.model).__name__} has its own noise; leave out the option {unused[0]}"
             )

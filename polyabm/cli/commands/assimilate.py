@@ -13,13 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import polyabm
-from abm_models import Model, read_observations
+from abm_models import Model
 from abm_models.support.errors import InputError
 from abm_models.support.files import atomic_path
 from polyabm.assimilation.state import SCHEMES
 from polyabm.assimilation.window import known_at
 from polyabm.cli import options, results
-from polyabm.cli.model_file import read_model_file
 
 _SETTINGS = ("scheme", "window", "lag", "start_seconds", "cap_scale", *options.DRAWS)
 _WHOLE_PAST = "all"
@@ -82,10 +81,9 @@ def _update(stream: polyabm.Assimilation, new: Any, until: int | None, path: Pat
 def run(arguments: argparse.Namespace) -> None:
     state = results.output(arguments, arguments.state)
     out, report = results.outputs(arguments, "out", "report")
-    file, until = read_model_file(arguments.model), arguments.steps
+    file, until = options.read_model(arguments), arguments.steps
     model = file.agent_model("assimilate", "use filter")
-    observations = read_observations(arguments.observations, model, **options.table_options(arguments, file))
-    file.check_names(observations.parameter_names)
+    observations = options.read_table_of(arguments, file)
     if until is None and not state.exists():
         options.refuse_years(arguments, observations)
     with options.workers(arguments) as where:

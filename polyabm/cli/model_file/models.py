@@ -8,7 +8,7 @@ import re
 import sys
 import traceback
 import types
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,10 @@ import pandas as pd
 
 import abm_models
 from abm_models import Model, Simulator, read_covariates, read_edges
+from abm_models.reading import Captures
 from abm_models.reading.text import read_bytes
-from abm_models.support.errors import InputError, suggest
+from abm_models.support.errors import InputError, listing, suggest
+from abm_models.support.vectors import Labelled, label_text, labels_of, numbers_of, shaped_like
 from polyabm.cli.model_file.syntax import flag, match_key, number, with_keys
 
 _TABLE_OPTIONS = ("columns", "ignore", "decimal", "encoding", "sheet")
@@ -143,13 +145,27 @@ def parameter_names(maker: Any) -> list[str]:
     return list(_fields(maker))
 
 
-def build_model(maker: Any, table: Any, folder: Path) -> tuple[Any, list[Any] | None]:
-    """The model, and the names that its table of covariates gives to the agents, if it has one."""
+def build_model(
+    maker: Any, table: Any, folder: Path, histories: Callable[[Path | None], Any]
+) -> tuple[Any, list[Any] | None]:
+    """The model, and the names that its table of covariates gives to the agents, if it has one.
+
+    `histories` reads a field of capture histories, given the path that the file has for it, if any.
+    """
     fields = _fields(maker)
     given = with_keys(table, fields, "[parameters]")
     made = isinstance(maker, Model | Simulator)
+    ready = {}
+    for name, field in fields.items():
+        default = getattr(maker, name, None) if made else _default(maker, name)
+        if field.is_a("Captures") or isinstance(default, Captures):
+            if found := histories(_path(name, given[name], folder) if name in given else None):
+                ready[name] = found
+        elif name in given and (vector := _labelled(field, given[name], default)) is not None:
+            ready[name] = vector
+    given = {name: value for name, value in given.items() if name not in ready}
     if missing := [
-        name for name, field in fields.items() if field.required and name not in given and not made
+        name for name, field in fields.items() if field.required and name not in {*given, *ready} and not made
     ]:
         raise InputError(
             f"[parameters] lacks {', '.join(missing)}; the model has no default, so give a value"
@@ -157,7 +173,9 @@ def build_model(maker: Any, table: Any, folder: Path) -> tuple[Any, list[Any] | 
     tables = {
         name: spec for name, value in given.items() if (spec := _table_spec(fields[name], value, folder))
     }
-    values = {name: _value(fields[name], v, folder) for name, v in given.items() if name not in tables}
+    values = ready | {
+        name: _value(fields[name], v, folder) for name, v in given.items() if name not in tables
+    }
 
     agents = None
     for name, (kind, path, options) in tables.items():
@@ -182,6 +200,50 @@ def build_model(maker: Any, table: Any, folder: Path) -> tuple[Any, list[Any] | 
     if not isinstance(model, Model | Simulator):
         raise InputError(f"{type(model).__name__} is not a model; subclass abm_models.Model or Simulator")
     return model, agents
+
+
+def _default(maker: Any, name: str) -> Any:
+    for field in dataclasses.fields(maker) if dataclasses.is_dataclass(maker) else ():
+        if field.name == name and callable(field.default_factory):
+            return field.default_factory()
+    return inspect.signature(maker).parameters[name].default
+
+
+def _labelled(field: _Field, value: Any, default: Any) -> Any:
+    """A vector with labels, from a list, one number or a table of entries; None if the field is not one."""
+    labels = labels_of(default) if isinstance(default, Labelled | pd.Series) else None
+    strangers = set(value) - set(map(label_text, labels or ())) if isinstance(value, Mapping) else ()
+    if any(match_key(key, ("table", *_OPTIONS)) for key in strangers):
+        return None
+    if labels is None:
+        if not field.is_a("Labelled", "Series") or isinstance(value, str):
+            return None
+        if not isinstance(value, Mapping):
+            raise InputError(f"{field.name} needs labels, as in {{ intercept = 0, slope = 1 }}")
+        entries = {
+            int(key) if key.isdecimal() else key: number(f"{field.name}[{key}]", each)
+            for key, each in value.items()
+        }
+        return Labelled(entries) if field.is_a("Labelled") else pd.Series(entries)
+    numbers, texts = numbers_of(default), list(map(label_text, labels))
+    if isinstance(value, Mapping):
+        for key, each in with_keys(value, texts, field.name).items():
+            numbers[texts.index(key)] = number(f"{field.name}[{key}]", each)
+    elif not isinstance(value, list):
+        if isinstance(value, str) and value.strip().lower().endswith(_TABLE_SUFFIXES):
+            return None
+        numbers[:] = number(field.name, value)
+    elif len(value) != len(labels):
+        raise InputError(f"{field.name} lists {len(value)} numbers; give one for each of {listing(texts, 8)}")
+    else:
+        numbers[:] = [number(f"{field.name}[{text}]", each) for text, each in zip(texts, value, strict=True)]
+    return shaped_like(default, numbers)
+
+
+def sites_spec(value: Any, folder: Path) -> dict[str, Any]:
+    """The option `sites`: a path, or a table such as { table = "sites.xlsx", sheet = "2024" }."""
+    options = table_options(value if isinstance(value, Mapping) else {"table": value}, ("table",), "sites")
+    return options | {"table": _path("sites", options.get("table"), folder)}
 
 
 def _aligned(frame: pd.DataFrame, agents: list[Any], path: Path) -> pd.DataFrame:
