@@ -85,8 +85,8 @@ class _Positions:
             return
         if self.land.crs is None:
             raise self.table.error(
-                f"{pair[0].title} and {pair[1].title} cannot be placed, since the landscape has no coordinate "
-                "system; read it with the option crs, or give eastings and northings on its own axes"
+                f"{pair[0].title} and {pair[1].title} cannot be placed, since the landscape has no "
+                "coordinate system; read it with the option crs, or give positions on its own axes"
             )
         converted = gis.convert(given[0, known], given[1, known], crs, self.land.crs)
         self.points[:, np.array(rows)[known]] = np.clip(converted, -1e30, 1e30)
@@ -175,8 +175,8 @@ def placed(
     if not (positions.grid or positions.degrees):
         if positions.name and not own:
             raise table.error(
-                f"{positions.name.title} names sites, but nothing says where they are; add the columns easting "
-                "and northing, or longitude and latitude, or give a table of them as the option sites"
+                f"{positions.name.title} names sites, but nothing says where they are; add the columns "
+                "easting and northing, or longitude and latitude, or give a table of them as the option sites"
             )
         return Placed(table, {}, (positions.name,) if positions.name else ())
     known = np.flatnonzero(np.isfinite(positions.points).all(axis=0)).tolist()

@@ -100,10 +100,10 @@ class Stream:
     def _by_particles(self, state: State, job: Job) -> tuple[Particles, Run, list[str], dict[str, float]]:
         """Finding the pilot's start also proves any conflict once, for every particle."""
         settings, window, pilot = self.settings, job.window, job.runner.warm_up(job.sampler)
-        if stand_in := job.sampler.target.problem.stand_in:
+        target = job.sampler.target
+        if reason := target.structure.untabulable or getattr(target.problem.stand_in, "reason", None):
             raise InputError(
-                f"scheme={settings.scheme!r} needs a table of the rule, but {stand_in.reason}; "
-                f"use scheme={POISSON!r}"
+                f"scheme={settings.scheme!r} needs a table of the rule, but {reason}; use scheme={POISSON!r}"
             )
         particles = state.particles or Particles.start(
             self.model, settings.chains, settings.particles, job.rng()

@@ -129,12 +129,12 @@ class Window:
         known: dict[tuple[int, int], Any] = {}
         for t, state, action in np.argwhere(limited).tolist():
             check_stop()
-            block, sensors = block_of[state], np.flatnonzero(table.stride[state])
+            sensors = np.flatnonzero(table.stride[state])
             readings = [self._reading(int(form_of[state, k]), t * layout.n_states, known) for k in sensors]
             row = cp_model.LinearExpr.weighted_sum(readings, table.stride[state, sensors].tolist())
-            rows = cp_model.Domain.from_values(
-                np.flatnonzero(allowed[starts[block] : ends[block], action]).tolist()
-            )
+            first = table.first_rows(state, t)
+            end = first + table.pace[state] if table.pace[state] else ends[block_of[state]]
+            rows = cp_model.Domain.from_values(np.flatnonzero(allowed[first:end, action]).tolist())
             taken = self._model.new_bool_var("")
             event = self._count(layout.n_cells + (t * layout.n_states + state) * layout.n_actions + action)
             self._model.add(event == 0).only_enforce_if(~taken)

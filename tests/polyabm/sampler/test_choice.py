@@ -11,7 +11,7 @@ import polyabm
 from abm_models import Observation, PredatorPrey
 from tests.polyabm.sampler.access import sampler_for
 from tests.polyabm.sampler.problems import Case
-from tests.polyabm.sampler.test_stand_in import Checked, Orchard, Seasons
+from tests.polyabm.sampler.test_stand_in import Checked, FadingSeasons, Orchard
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,11 @@ CHOICES = {
     ),
     "births": (Case(PredatorPrey(size=8), [], 3), ["lineages", "flips"], {"paths": "births"}),
     "a wide range": (Case(Roamers(), [], 3), ["lineages", "flips"], {"paths": "any of 300 states"}),
-    "births and time": (Case(Seasons(sites=60), [], 3), ["flips"], {"lineages": "time", "paths": "births"}),
+    "births and real weights": (
+        Case(FadingSeasons(sites=60), [], 3),
+        ["flips"],
+        {"lineages": "real weights", "paths": "births"},
+    ),
 }
 
 

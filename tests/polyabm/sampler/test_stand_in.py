@@ -70,6 +70,12 @@ class Seasons(Ring):
 
 
 @dataclass(frozen=True)
+class FadingSeasons(Seasons):
+    def sensors(self, agents):
+        return {"near": abm.Sensor.weighted(agents.site >= 0, np.eye(self.sites) + 0.5, "site")}
+
+
+@dataclass(frozen=True)
 class Visits(Orchard):
     def sensors(self, agents, time):
         return {
@@ -81,7 +87,9 @@ ILL = {"status": "ill"}
 SURVEY = [Observation(0, 0, tree=2, **ILL), Observation(2, 1, tree=2, **ILL)]
 UNTABLED = {
     "real weights": Case(Orchard(), SURVEY, 2),
-    "births and time": Case(Seasons(), [Observation(0, 2), Observation(2, 3, detection=0.9)], 2),
+    "births, time and real weights": Case(
+        FadingSeasons(), [Observation(0, 2), Observation(2, 3, detection=0.9)], 2
+    ),
     "sensors that change": Case(Visits(), SURVEY, 2),
 }
 
