@@ -1,4 +1,4 @@
-"""A user's own simulator, as three vectorised functions: start, step and log-density.
+"""A user's own simulator, as vectorised functions: start, step, and its named series or a log-density.
 
 This is the interface for models that do not fit `Model`. The bootstrap and alive filters, particle MCMC and
 the metamodel accept it; the polyhedral sampler does not, since it cannot see inside the functions.
@@ -7,8 +7,9 @@ the metamodel accept it; the polyhedral sampler does not, since it cannot see in
 import copy
 import dataclasses
 import inspect
+import keyword
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, ClassVar
 
@@ -16,6 +17,8 @@ import numpy as np
 
 from abm_models.support.errors import InputError, ModelError, whole_number
 from abm_models.support.parallel import Seed, seed_sequence
+
+_WIDEST = 12  # numbers in a particle's row of one array; a longer one is taken to describe single agents
 
 
 class Simulator(ABC):
@@ -34,9 +37,22 @@ class Simulator(ABC):
     def step(self, states: Any, time: int, rng: np.random.Generator) -> Any:
         """Draws of the states at `time + 1`, given those at `time`. It may change `states` in place."""
 
-    @abstractmethod
     def log_density(self, states: Any, observation: Any, time: int) -> Any:
-        """The log-density of the observation at `time`, for each particle. Minus infinity is legal."""
+        """The log-density of the observation at `time`, for each particle. Minus infinity is legal.
+
+        Data from `read_observations` bring their own noise, and need none.
+        """
+        raise ModelError(
+            f"{type(self).__name__} has no log_density(states, observation, time); give it one, or read a "
+            "table of its series with read_observations(table, simulator)"
+        )
+
+    def hidden_series(self, states: Any) -> Mapping[str, Any]:
+        """What tables can count and a fit keeps: for each name, one number for each particle.
+
+        By default these are the states' own numbers, named by their keys, apart from long rows.
+        """
+        return _own_numbers(states, "")
 
     def observe(self, states: Any, time: int, rng: np.random.Generator) -> Any:
         """Optional: a simulated observation for each particle. `simulate` and forecasts need it."""
@@ -55,12 +71,26 @@ class Simulator(ABC):
             data.append(observe_one(self, states, time + 1, rng))
         return as_series(data)
 
+    def _series_names(self) -> tuple[str, ...]:
+        return names_in(self, self.start(2, np.random.default_rng(0)))
+
+    def _run(self, names: Sequence[str], steps: int, rng: np.random.Generator) -> np.ndarray:
+        """One whole run's series, as (time, name). NaN marks a time at which it gives none."""
+        states = copy_state(self.start(1, rng), {id(self): self, id(rng): rng})
+        rows = [series_of(self, states, names, 1)]
+        for time in range(steps):
+            states = self.step(states, time, rng)
+            rows.append(series_of(self, states, names, 1))
+        return np.concatenate(rows)
+
     @staticmethod
     def from_functions(
         start: Callable[..., Any],
         step: Callable[..., Any],
-        log_density: Callable[..., Any],
+        log_density: Callable[..., Any] | None = None,
         observe: Callable[..., Any] | None = None,
+        *,
+        hidden_series: Callable[..., Any] | None = None,
         **parameters: Any,
     ) -> "Simulator":
         """A simulator from plain functions, with the signatures of the methods less `self`.
@@ -69,13 +99,64 @@ class Simulator(ABC):
         `def step(states, time, rng, growth)`, or all of them if it takes `**parameters`.
         """
         given = {"start": start, "step": step, "log_density": log_density, "observe": observe}
+        given["hidden_series"] = hidden_series
         calls = {role: _Call.of(role, each, parameters) for role, each in given.items() if each is not None}
         for name in parameters:
-            if name.startswith("_") or hasattr(Simulator, name):
-                raise InputError(f"a parameter cannot be called {name!r}; give it another name")
+            check_parameter_name(name)
             if not any(name in call.names for call in calls.values()):
                 raise InputError(f"no function takes the parameter {name!r}; add it to their arguments")
         return _build(calls, parameters)
+
+
+def check_parameter_name(name: str, reserved: Sequence[str] = ()) -> None:
+    """Refuse a name that cannot be a simulator's field."""
+    legal = name.isidentifier() and not keyword.iskeyword(name) and not name.startswith("_")
+    if not legal or hasattr(Simulator, name) or name in reserved:
+        raise InputError(f"a parameter cannot be called {name!r}; give it another name")
+
+
+def has_log_density(model: Simulator) -> bool:
+    """Whether it can weigh data by itself."""
+    if isinstance(model, _FunctionSimulator):
+        return "log_density" in model._calls
+    return type(model).log_density is not Simulator.log_density
+
+
+def _own_numbers(states: Any, name: str) -> dict[str, np.ndarray]:
+    if hasattr(states, "_asdict"):
+        states = states._asdict()
+    if isinstance(states, Mapping):
+        parts = {f"{name}.{key}" if name else str(key): part for key, part in states.items()}
+    elif isinstance(states, tuple):
+        parts = {f"{name or 'state'}[{index}]": part for index, part in enumerate(states)}
+    else:
+        array, name = np.asarray(states), name or "state"
+        if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or array[0].size > _WIDEST:
+            return {}
+        return {name: array} if array.ndim == 1 else {f"{name}[{i}]": each for i, each in enumerate(array.T)}
+    return {inner: v for key, part in parts.items() for inner, v in _own_numbers(part, key).items()}
+
+
+def names_in(model: Simulator, states: Any) -> tuple[str, ...]:
+    """The names of the series that these states have."""
+    found = model.hidden_series(states)
+    if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
+        raise ModelError(f"hidden_series must return a dict from names to arrays, not {found!r:.60}")
+    return tuple(found)
+
+
+def series_of(model: Simulator, states: Any, names: Sequence[str], n_particles: int) -> np.ndarray:
+    """The (particle, name) values of the series. One that the states have lost is NaN."""
+    found, values = model.hidden_series(states), np.full((n_particles, len(names)), np.nan)
+    for index, name in enumerate(names):
+        try:
+            values[:, index] = np.reshape(found[name], n_particles) if name in found else np.nan
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"hidden_series gave {found[name]!r:.60} for {name}; give one number for each of the "
+                f"{n_particles} particles"
+            ) from None
+    return values
 
 
 def copy_state(value: Any, kept: dict[int, Any]) -> Any:
@@ -123,6 +204,7 @@ _ARGUMENTS = {
     "step": ("states", "time", "rng"),
     "log_density": ("states", "observation", "time"),
     "observe": ("states", "time", "rng"),
+    "hidden_series": ("states",),
 }
 
 
@@ -163,7 +245,14 @@ class _FunctionSimulator(Simulator):
         return self._call("step", states, time, rng)
 
     def log_density(self, states: Any, observation: Any, time: int) -> Any:
+        if "log_density" not in self._calls:
+            return super().log_density(states, observation, time)
         return self._call("log_density", states, observation, time)
+
+    def hidden_series(self, states: Any) -> Mapping[str, Any]:
+        if "hidden_series" not in self._calls:
+            return super().hidden_series(states)
+        return self._call("hidden_series", states)
 
     def observe(self, states: Any, time: int, rng: np.random.Generator) -> Any:
         if "observe" not in self._calls:

@@ -107,7 +107,7 @@ class Settings:
                 "the auxiliary and controlled filters need the dynamics of SIS or SIR, unchanged; for "
                 f"{type(problem.model).__name__} use method='bootstrap' or 'alive'"
             )
-        needed = at_once * self.n_particles * (problem.particle_bytes + 80)
+        needed = at_once * self.n_particles * (problem.particle_bytes + problem.model_bytes + 80)
         check_limit("memory_bytes", needed, f"a filter with {self.n_particles:,} particles", "use fewer")
 
     def flow(self, problem: Problem, values: Mapping[str, float]) -> Flow:

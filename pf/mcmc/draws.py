@@ -45,6 +45,7 @@ class Draws:
     _targets: Targets = field(default_factory=Targets)
     _entries: np.ndarray | None = None  # what `Individuals.count` added up
     _warnings: tuple[str, ...] = ()
+    hidden_series: dict[str, np.ndarray] = field(default_factory=dict)  # a simulator's: (chain, draw, time)
 
     def to_frame(self) -> pd.DataFrame:
         """The parameters, with one row for each draw."""
@@ -63,7 +64,8 @@ class Draws:
             )
         if self.final_states is None:
             raise InputError(
-                "a forecast needs the last states; fit with states=True, and keep Python objects out of them"
+                "this forecast needs the last states; fit with states=True, and keep Python objects out of "
+                "them or use polyabm.forecast"
             )
         steps, rng = whole_number("steps", steps, 1), np.random.default_rng(seed_sequence(seed))
         check_limit(
@@ -102,6 +104,8 @@ def judged(draws: Draws) -> Verdict:
     groups = [
         Quantities([name], values[..., None], continuous=True) for name, values in draws.parameters.items()
     ]
+    for name, values in draws.hidden_series.items():
+        groups.append(Quantities([f"{name}[{time}]" for time in range(values.shape[2])], values))
     if draws.population is None:
         return judge(
             groups or [Quantities(["log_likelihood"], draws.log_likelihood[..., None])],

@@ -13,7 +13,6 @@ from abm_models.support.parallel import Seed
 from pf.filters import static
 from pf.filters.flows.epidemic import EpidemicProblem
 from pf.filters.flows.simulated import SimulatorProblem
-from pf.filters.particles import arrays_of
 from pf.filters.problems import Settings, problem_of
 from pf.mcmc.draws import Draws
 from pf.mcmc.kernel import Fitting
@@ -22,6 +21,7 @@ from pf.mcmc.unknowns import Unknowns
 
 _FIRST_PARTICLES = 64
 _LARGEST_BLOCK = 8
+_MOST_KEPT = 2e7  # numbers in all the draws of a simulator's series
 
 
 def _filter(method: str, n_particles: int | None, options: Mapping[str, Any]) -> Settings:
@@ -73,6 +73,7 @@ def pmmh(
     problem = problem_of(model, observations, steps)
     unknowns = Unknowns(problem, priors, parameters or {})
     sampler: Sampler
+    notes: list[str] = []
     if method == "translated-poisson":
         sampler = Approximate(
             static.as_static(problem), unknowns, Settings.of(method="auxiliary", **options), False
@@ -80,15 +81,16 @@ def pmmh(
     else:
         settings = _filter(method, n_particles, options)
         noiseless = static.is_static(problem) and method in ("auto", "auxiliary", "controlled")
-        if isinstance(problem, SimulatorProblem) and any(
-            a.dtype.hasobject for a in arrays_of(problem.example)
-        ):
-            states = False  # Python objects cannot be saved
+        if states and isinstance(problem, SimulatorProblem):
+            if len(problem.names) * problem.n_times * chains * draws > _MOST_KEPT:
+                problem.names = ()
+                notes.append("The hidden series are too long to keep; fewer draws or series would fit.")
+            states = problem.plain or bool(problem.names)  # Python objects cannot be saved
         sampler = Marginal(
             problem, unknowns, replace(settings, n_particles=1) if noiseless else settings, bool(states)
         )
         sampler.tunes_particles = n_particles is None and not noiseless
-    return runner.run(Fitting(sampler, runner.plan, runner.threads, sampler.states))
+    return runner.run(Fitting(sampler, runner.plan, runner.threads, sampler.states, notes))
 
 
 def gibbs(

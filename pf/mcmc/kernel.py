@@ -76,6 +76,8 @@ class Fitting(Kernel[Draws]):
         each_chain = 16.0 * self.warmup * (plan.thin or 1) * len(self.unknowns)
         if self.states:
             each_draw += problem.particle_bytes
+        if self.states and isinstance(problem, SimulatorProblem):
+            each_draw += 24 * problem.n_times * len(problem.names)
         if self.states and isinstance(problem, SurveyedProblem):
             kinds = len(problem.space.labels[problem.space.kind]) if problem.space.kind else 1
             each_draw += 24 * problem.n_times * kinds
@@ -200,11 +202,8 @@ class Fitting(Kernel[Draws]):
 
     def step_seconds(self, tuning: Tuning) -> float:
         particles = tuning.n_particles if self.sampler.pools else 20
-        return (
-            self.problem.n_times
-            * (6e-5 + 2e-9 * particles * self.problem.particle_bytes)
-            * (self.plan.thin or 1)
-        )
+        size = self.problem.particle_bytes + self.problem.model_bytes
+        return self.problem.n_times * (6e-5 + 2e-9 * particles * size) * (self.plan.thin or 1)
 
     def _described(self, run: Run) -> tuple[dict[str, Any], list[str]]:
         """The settings that warm-up left, and notes on them."""
@@ -228,9 +227,14 @@ class Fitting(Kernel[Draws]):
         kept = {name: run.rows(name)[:, :n_draws] for name in run.chains[0].trace.rows}
         problem, (settings, notes) = self.problem, self._described(run)
         final = mean = sd = None
+        series: dict[str, np.ndarray] = {}
         if self.states and isinstance(problem, SimulatorProblem):
             arrays = (kept[f"final{index}"] for index in range(len(kept)))
-            final = each(lambda _: next(arrays), problem.example)
+            final = each(lambda _: next(arrays), problem.example) if problem.plain else None
+            named = zip(problem.names, np.moveaxis(kept["series"], -1, 0), strict=True)
+            series = {name: values for name, values in named if np.isfinite(values).all()}
+            if lost := [name for name in problem.names if name not in series]:
+                notes.append(f"These series are not kept, as some draws lack them: {', '.join(lost)}.")
         elif self.states:
             final = problem.occupancy(kept["final0"])
             mean, squares = run.totals("sums").sum(axis=0) / sum(chain.n_draws for chain in run.chains)
@@ -255,6 +259,7 @@ class Fitting(Kernel[Draws]):
             self.plan.targets,
             run.pooled("entries"),
             run.warnings,
+            series,
         )
 
     def verdict(self, result: Draws) -> Verdict:
@@ -271,6 +276,11 @@ class Fitting(Kernel[Draws]):
             [own[f"path.{part}"] for part in range(saved["path"])],
             np.zeros((0, len(own["free"]))),
         )
+        problem = self.problem
+        if self.states and isinstance(problem, SimulatorProblem) and (path or not problem.plain):
+            path.append(np.full((problem.n_times, len(problem.names)), np.nan))  # it kept no series
+            if "parameters" in rows:
+                rows["series"] = np.repeat(path[-1][None], len(rows["parameters"]), axis=0)
         state = State(
             own["free"], own["factor"], 1, saved["log_prior"], saved["log_likelihood"], path, visited
         )

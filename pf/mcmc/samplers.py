@@ -19,8 +19,9 @@ from abm_models.support.limits import get_limit
 from pf.filters import static
 from pf.filters.flows.base import Problem
 from pf.filters.flows.epidemic import EpidemicProblem, rates_of
+from pf.filters.flows.simulated import SimulatorFlow
 from pf.filters.flows.survey import Survey, SurveyedProblem
-from pf.filters.particles import Genealogy, arrays_of, take
+from pf.filters.particles import Genealogy, arrays_of
 from pf.filters.pilots import AS_ASKED, choose, explain_zero, log_likelihoods
 from pf.filters.problems import Settings, at_values
 from pf.filters.smc import sweep
@@ -42,7 +43,7 @@ class State(Walk):
 
     log_prior: float
     log_likelihood: float
-    path: list[np.ndarray]  # a model's history (time, ...), or the arrays of a simulator's last state
+    path: list[np.ndarray]  # a model's history (time, ...), or a simulator's last state and its series
     visited: np.ndarray  # the parameters at each iteration of the stages of warm-up so far
     rejections: int = 0  # in a row
 
@@ -107,18 +108,17 @@ class Sampler(ABC):
         self, free: np.ndarray, tuning: Tuning, rng: np.random.Generator, floor: float = -math.inf
     ) -> Evaluation:
         """Run the filter. It may give up on a log-likelihood below `floor`."""
-        settings, genealogy, last = self.filter_of(tuning), Genealogy(), [None]
-        whole = isinstance(self.problem, SurveyedProblem)
-        watch = genealogy.add if whole else lambda states, *_: last.__setitem__(0, states)
+        settings = self.filter_of(tuning)
         with self._at(free) as values:
             flow = settings.flow(self.problem, values)
-            result = sweep(self.problem, flow, settings, rng, watch if self.states else None, floor)
+            past = flow.trail() if isinstance(flow, SimulatorFlow) else Genealogy()
+            result = sweep(self.problem, flow, settings, rng, past.add if self.states else None, floor)
 
         def path() -> list[np.ndarray]:
             if not self.states:
                 return []
             row = rng.choice(len(result.weights), 1, p=result.weights)
-            return [array[0] for array in arrays_of(genealogy.paths(row) if whole else take(last[0], row))]
+            return [array[0] for array in arrays_of(past.paths(row))]
 
         return result.log_likelihood, path
 
@@ -200,9 +200,8 @@ class Sampler(ABC):
 
     @property
     def most_particles(self) -> int:
-        return int(
-            min(_MOST_PARTICLES, 1 + get_limit("memory_bytes") / 16 / (self.problem.particle_bytes + 80))
-        )
+        size = self.problem.particle_bytes + self.problem.model_bytes + 80
+        return int(min(_MOST_PARTICLES, 1 + get_limit("memory_bytes") / 16 / size))
 
     def _metropolis(
         self,

@@ -75,6 +75,8 @@ class FitWalker(Walker):
                 if "entries" not in totals:
                     totals["entries"] = individuals.blank(len(occupancy))
                 individuals.count(occupancy, totals["entries"])
+        elif final:
+            *final, row["series"] = final
         return row | {f"final{index}": array for index, array in enumerate(final)}
 
     def record(self) -> None:

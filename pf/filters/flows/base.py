@@ -44,6 +44,7 @@ class Problem(ABC):
     noise_names: list[str]  # parameters that the observations name
     methods: tuple[str, ...] = ("bootstrap", "alive")
     particle_bytes: float
+    model_bytes = 0.0  # of the Python objects behind a living particle, which its history does not keep
     falling = False  # whether the data have probabilities, not densities, so that no increment is positive
 
     @abstractmethod

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from abm_models.observations.observations import Observations
 from abm_models.support.errors import InputError
 
 _CLOCKS = ("time", "times", "t", "step", "date", "dates", "datetime", "timestamp", "day", "week", "year")
@@ -97,7 +96,7 @@ def by_time(data: Any) -> dict[int, Any]:
         return {int(time): observation for time, observation in data.items()}
     if isinstance(data, pd.DataFrame | pd.Series):
         return _rows_by_time(data)
-    if isinstance(data, str | Observations) or not np.iterable(data):
+    if isinstance(data, bytes) or not np.iterable(data):
         raise InputError("a simulator's data must be a list or array with one entry for each time, from 0")
     if isinstance(data, np.ndarray) and data.ndim == 1 and (names := data.dtype.names):
         _warn_of_gaps(pd.DataFrame({name: data[name] for name in names if data[name].ndim == 1}))

@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 
 import pf
-from abm_models import Model
+from abm_models import Model, Observations, Simulator
 from abm_models.reading import write_table
 from abm_models.support import pages
 from abm_models.support.errors import InputError
-from abm_models.support.parameters import field_names, split_name
+from abm_models.support.parameters import has_value
 from pf.filters.flows.backward import BACKWARD_FILTERS
 from pf.filters.problems import METHODS
 from pf.filters.run import Run
@@ -67,13 +67,19 @@ def _blocks(run: Run, pooled: Any) -> Iterator[str]:
     yield pages.folded("By time", pages.table(run.to_frame()))
 
 
+def _long(model: Any, means: Any) -> pd.Series:
+    """A row for each time and state. A simulator's states are the numbers in them, under their keys."""
+    if isinstance(model, Model):
+        return means.to_series()
+    wide = pd.DataFrame(Simulator.hidden_series(model, means))
+    return wide.rename_axis(index="time", columns="series").stack(future_stack=True)
+
+
 def run(arguments: argparse.Namespace) -> None:
     out, states, report = results.outputs(arguments, "out", "states", "report")
     inputs, values = options.read_inputs(arguments), dict(arguments.set or ())
-    if states is not None and not isinstance(inputs.model, Model):
-        raise InputError("--states needs a model with named states; for a simulator, use pf.filter in Python")
-    for name in getattr(inputs.observations, "parameter_names", ()):
-        if name not in values and split_name(name)[0] not in field_names(inputs.model):
+    for name in inputs.observations.arguments.plain if isinstance(inputs.observations, Observations) else ():
+        if name not in values and not has_value(inputs.model, name):
             raise InputError(
                 f"the observations name the parameter {name!r}; give its value with --set {name}=NUMBER"
             )
@@ -100,7 +106,6 @@ def run(arguments: argparse.Namespace) -> None:
         }
         if pooled is not None:
             columns["smoothed_error"] = pooled.error
-        write_table(
-            pd.DataFrame({name: part.to_series() for name, part in columns.items()}).reset_index(), states
-        )
+        table = pd.DataFrame({name: _long(inputs.model, part) for name, part in columns.items()})
+        write_table(table.reset_index(), states)
     results.say_written(arguments, out, states, report)
