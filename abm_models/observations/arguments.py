@@ -45,7 +45,7 @@ def _per_row(method: str, model: Model, rows: Rows) -> Any:
     result = result if isinstance(result, Symbol) else np.asarray(result, dtype=float)
     if result.shape not in ((), (len(rows),)):
         raise ModelError(
-            f"it must return one number for each of the {len(rows)} rows, not the shape {result.shape}"
+            f"it must return one number for each row that it is given, not {result.shape} for {len(rows)}"
         )
     return result if result.shape else result + np.zeros(len(rows))
 

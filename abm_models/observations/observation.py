@@ -57,6 +57,9 @@ class Observation:
     several labels; the other coordinates are summed over. `weights`, whole numbers over the states, marks any
     other region. With `action` (a name or several), it counts the agents that take it in step `time`.
 
+    If `weights` names a method `(rows, agents)` of the model, this is a detector. The method returns real
+    weights (rows × agents), which may depend on parameters, and the true count is the sum of the agents'.
+
     Say what was seen in one of three ways:
 
     - `count`: the report, which follows the `noise`;
@@ -133,6 +136,8 @@ class Observation:
             raise InputError(f"log_likelihood must be a function of the true count, not {log_likelihood!r}")
         if self.effort == 0 and (self.noise.count or self.noise.lower) and noise != "normal":
             raise InputError("something was seen with an effort of 0; correct the effort or the count")
+        if self.is_detector:
+            self._check_detector()
         self.stated = self.noise  # `Observations` takes the row and the effort into `noise`, and leaves this
 
     def _misclassified(self, report: Noise, false_positive: Any) -> Noise:
@@ -176,6 +181,23 @@ class Observation:
         settings = zip(Noise.roles, (detection, spread, background), strict=True)
         checked: list[Any] = [check_setting(kind_of(family, role), value) for role, value in settings]
         return Noise(family, None if count is None else _reported(family, count), *checked)
+
+    @property
+    def is_detector(self) -> bool:
+        """Whether its weights come from a method of the model."""
+        return isinstance(self.weights, str)
+
+    def _check_detector(self) -> None:
+        if self.noise.family not in FORMULAS or self.noise.family == "binomial" or self.noise.count is None:
+            raise InputError(
+                "a detector's weights are real numbers, so it needs a count with noise='poisson', "
+                "'negative_binomial', 'presence', 'normal' or 'lognormal'"
+            )
+        if (self.noise.family, self.noise.detection) == ("presence", 1):
+            raise InputError(
+                "a detector of presence needs a detection below 1: it detects an agent of weight w with the "
+                "chance 1 − (1 − detection)^w"
+            )
 
     @property
     def false_positive(self) -> float | str:

@@ -16,6 +16,8 @@ from abm_models.language.simulation import Trajectory
 from abm_models.language.states import StateSpace
 from abm_models.language.structure import state_space, structure_of
 from abm_models.observations.arguments import Arguments
+from abm_models.observations.batch import Batch
+from abm_models.observations.detectors import Detectors
 from abm_models.observations.families import REAL
 from abm_models.observations.misclassified import FAMILY, Misclassified, tested_groups
 from abm_models.observations.noise import NO_PARAMETERS, Noise, check_setting
@@ -39,11 +41,15 @@ _TOO_MANY = "there are more positives than the model has agents to test; correct
 
 def _region(space: StateSpace, observation: Observation) -> tuple[np.ndarray, np.ndarray]:
     states = space.select(observation.coordinates)
+    if observation.is_detector:
+        return states[:0], states[:0]
     if observation.weights is None:
         return states, np.ones(len(states), dtype=np.int64)
     weights = space.per_state(observation.weights, "weights")[states]
     if not np.all((weights >= 0) & (weights <= LARGEST) & (weights == np.round(weights))):
-        raise InputError("weights must be whole numbers, 0 or more; scale them in a log_likelihood")
+        raise InputError(
+            "weights must be whole numbers, 0 or more; for real ones, name a method of the model"
+        )
     return states[weights > 0], weights[weights > 0].astype(np.int64)
 
 
@@ -52,9 +58,10 @@ def _remembering(space: StateSpace) -> Callable[[Observation], tuple[np.ndarray,
     known: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
 
     def region_of(item: Observation) -> tuple[np.ndarray, np.ndarray]:
-        if item.weights is not None or not _PLAIN_TYPES.issuperset(map(type, item.coordinates.values())):
+        named = item.weights is None or item.is_detector
+        if not (named and _PLAIN_TYPES.issuperset(map(type, item.coordinates.values()))):
             return _region(space, item)
-        if (key := tuple(item.coordinates.items())) not in known:
+        if (key := (item.is_detector, *item.coordinates.items())) not in known:
             known[key] = _region(space, item)
         return known[key]
 
@@ -64,8 +71,8 @@ def _remembering(space: StateSpace) -> Callable[[Observation], tuple[np.ndarray,
 class Observations(Sequence[Observation]):
     """Independent observations, checked against a model. Join two sets, or a set and a list, with `+`.
 
-    `times` (n,) and `weights` (a sparse n × states matrix) say what each one counts. `notes` say what a
-    reader left out.
+    `times` (n,) and `weights` (a sparse n × states matrix) say what each one counts, apart from the
+    `detectors`, whose rows there are empty. `notes` say what a reader left out.
     """
 
     def __init__(self, model: Model, observations: Iterable[Observation] = ()) -> None:
@@ -90,6 +97,7 @@ class Observations(Sequence[Observation]):
         self.weights = sparse.csr_array((weights, states, ends), shape=(len(self), self.space.size))
         self.times = np.array([item.time for item in self._items], dtype=np.int64)
         self.arguments = Arguments(model, self.space, self._items, self.source)
+        self.detectors = Detectors(model, self.space, self._items, self.source)
         self._tests = [row for row, item in enumerate(self._items) if isinstance(item.noise, Misclassified)]
         # A model that restarts another from a fitted start no longer shows the sizes that still hold.
         if rows := [
@@ -162,6 +170,8 @@ class Observations(Sequence[Observation]):
         noise = [[getattr(item.noise, field.name) for item in self] for field in dataclasses.fields(Noise)]
         if self._tests:
             noise.append([(self[row].noise.false_positive, self[row].noise.tested) for row in self._tests])
+        if self.detectors:
+            noise.append([self.detectors.rows, self.detectors.beam_of, self.detectors.names])
         return self.times, self.weights, [item.actions for item in self], noise
 
     def between(self, first: int, last: int) -> "Observations":
@@ -190,7 +200,7 @@ class Observations(Sequence[Observation]):
     @property
     def columns_read(self) -> set[str]:
         """The covariates and other columns of the rows that the model's methods read."""
-        return self.arguments.columns_read
+        return self.arguments.columns_read | self.detectors.columns_read
 
     def parameters(self, model: Model, given: Mapping[str, float] = NO_PARAMETERS) -> dict[str, float]:
         """The value of each parameter that the observations name: from `given`, or else the model's.
@@ -198,6 +208,18 @@ class Observations(Sequence[Observation]):
         The model may derive it from other parameters, so pass the model that has their current values.
         """
         return dict(zip(self.arguments.names, self.arguments.values(model, given).tolist(), strict=True))
+
+    def batch(self) -> Batch:
+        """Their noise, for many true counts and values of the `parameter_names` at once."""
+        return Batch((item.noise for item in self), self.arguments.names)
+
+    def weights_at(self, model: Model) -> sparse.csr_array:
+        """`weights`, with the detectors' real ones at this model's parameters."""
+        if not (detectors := self.detectors):
+            return self.weights
+        entries = np.ones(len(detectors)), (detectors.rows, detectors.beam_of)
+        picked = sparse.csr_array(entries, shape=(len(self), len(detectors.names)))
+        return sparse.csr_array(self.weights + picked @ sparse.csr_array(detectors.matrix(model)))
 
     def action_mask(self) -> np.ndarray:
         """Shape (n, actions): the actions that each one counts. A count of agents has none."""
@@ -209,22 +231,28 @@ class Observations(Sequence[Observation]):
         return mask
 
     def true_counts(self, trajectory: Trajectory) -> np.ndarray:
-        """What each observation counts in a `Trajectory`, free of noise."""
+        """What each observation counts in a `Trajectory`, free of noise. With detectors, these are real."""
         self.check_times(trajectory.steps)
         entries, mask = self.weights.tocoo(), self.action_mask()
         times, acted = self.times[entries.row], mask.sum(axis=1)[entries.row] > 0
         counts = trajectory.occupancy.reshape(-1, self.space.size)[times, entries.col]
         events = trajectory.actions.reshape(-1, self.space.size, mask.shape[1])
         counts[acted] = (events[times[acted], entries.col[acted]] * mask[entries.row[acted]]).sum(axis=1)
-        return np.bincount(entries.row, counts * entries.data, len(self)).astype(np.int64)
+        true = np.bincount(entries.row, counts * entries.data, len(self))
+        if not self.detectors:
+            return true.astype(np.int64)
+        true, occupancy = true.astype(float), trajectory.occupancy.reshape(-1, self.space.size)
+        matrix = self.detectors.matrix(trajectory.model)
+        true[self.detectors.rows] = self.detectors.true(matrix, occupancy, events)
+        return true
 
     def log_likelihood(
         self, trajectory: Trajectory, parameters: Mapping[str, float] = NO_PARAMETERS
     ) -> float:
         """The exact log-likelihood of a `Trajectory`."""
-        values = self.parameters(self.model, parameters)
-        counts = self.true_counts(trajectory)
-        return float(sum(o.noise.log_likelihood(n, values) for o, n in zip(self, counts, strict=True)))
+        model = trajectory.model if self.detectors else self.model
+        values = self.arguments.values(model, parameters)
+        return float(self.batch().log_likelihood(self.true_counts(trajectory), values).sum())
 
     def redrawn(
         self,
@@ -241,7 +269,8 @@ class Observations(Sequence[Observation]):
                 raise InputError(
                     f"{self.source(index)}: only a count can be simulated, not bounds or a function"
                 )
-            item.noise = dataclasses.replace(item.noise, count=item.noise.draw(n, rng, values).item())
+            report = item.noise.draw(n if item.is_detector else int(n), rng, values)
+            item.noise = dataclasses.replace(item.noise, count=report.item())
         return survey
 
     def to_frame(self) -> pd.DataFrame:
@@ -258,6 +287,8 @@ class Observations(Sequence[Observation]):
             columns["false_positive"] = wrong
         if any(real):
             columns["sd"] = [o.stated.dispersion if r else np.nan for o, r in zip(self, real, strict=True)]
+        if self.detectors:
+            columns["weights"] = [item.weights if item.is_detector else "" for item in self]
         if any(item.effort != 1 for item in self):
             columns["effort"] = [item.effort for item in self]
         for name in dict.fromkeys(name for item in self for name in item.covariates):

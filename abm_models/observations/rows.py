@@ -12,7 +12,8 @@ import numpy as np
 from abm_models.language.model import Model
 from abm_models.language.states import StateSpace
 from abm_models.observations.observation import Observation
-from abm_models.support.errors import ChangesShape, InputError, ModelError, suggest
+from abm_models.support.errors import ChangesShape, InputError, LimitError, ModelError, suggest
+from abm_models.support.vectors import labels_of, numbers_of, shaped_like
 
 Call = Callable[[Model, "Rows"], np.ndarray]  # its result has a first axis for the rows
 _TRIED = 4  # values in place of a missing one
@@ -113,10 +114,14 @@ class Table(Mapping[str, np.ndarray]):
 
 
 class _Watched(Rows):
-    """All the rows of a `Table`, which notes the columns that are read."""
+    """Some rows of a `Table`, which notes the columns that are read."""
+
+    def __init__(self, table: Table, chosen: np.ndarray) -> None:
+        super().__init__(len(chosen), table)
+        self._chosen = chosen
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self._columns[name]
+        return np.asarray(self._columns[name][self._chosen])
 
 
 def _without_zeros(model: Model) -> Model:
@@ -124,15 +129,17 @@ def _without_zeros(model: Model) -> Model:
     twin = copy.copy(model)
     for field in dataclasses.fields(model) if dataclasses.is_dataclass(model) else ():
         value = getattr(model, field.name, None)
-        if isinstance(value, Real | tuple | list | np.ndarray):
+        if isinstance(value, Real | tuple | list | np.ndarray) or labels_of(value) is not None:
             with suppress(TypeError, ValueError):
-                array = np.asarray(value)
-                real = array.dtype.kind == "f" or isinstance(value, tuple) or "float" in str(field.type)
-                if real and array.dtype.kind in "iuf" and not array.all():
+                whole = isinstance(value, Real | np.ndarray) and np.asarray(value).dtype.kind != "f"
+                array = numbers_of(value)
+                if ("float" in str(field.type) or not whole) and not array.all():
                     filled = np.where(
                         array == 0, np.linspace(0.1, 0.3, array.size).reshape(array.shape), array
                     )
-                    object.__setattr__(twin, field.name, filled[()])
+                    object.__setattr__(
+                        twin, field.name, shaped_like(value, filled) if array.ndim else filled[()]
+                    )
     return twin
 
 
@@ -151,30 +158,38 @@ class Reading:
     def __init__(self, model: Model, method: str, table: Table, call: Call, sources: Sequence[str]) -> None:
         self._method, self._table, self._call, self._sources = method, table, call, sources
         self._who = f"{type(model).__name__}.{method}()"
+        columns: list[str] | None = None
         with np.errstate(all="ignore"):
-            results = self._first_results(model)
-            columns = sorted(table.cells)
-            keys = list(zip(*(table.cells[name] for name in columns), strict=True)) or [()] * len(sources)
-            numbers: dict[tuple[Any, ...], int] = {}
-            self.which = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
-            self.first = np.unique(self.which, return_index=True)[1]
-            self.names = [f"{method}({', '.join(map(_text, columns, key))})" for key in numbers]
-            self._columns = {name: table[name][self.first] for name in columns}
+            while columns != sorted(table.cells):  # more distinct rows may make it read more columns
+                columns = sorted(table.cells)
+                keys = list(zip(*(table.cells[name] for name in columns), strict=True))
+                numbers: dict[tuple[Any, ...], int] = {}
+                self.which = np.array(
+                    [numbers.setdefault(k, len(numbers)) for k in keys or [()] * len(sources)]
+                )
+                self.first = np.unique(self.which, return_index=True)[1]
+                results = self._first_results(model, columns)
+            self.names = [f"{method}({', '.join(map(_text, columns or [], key))})" for key in numbers]
+            self._columns = {name: table[name][self.first] for name in columns or []}
             self.rows = Rows(len(self.first), self._columns)
             for each, result in results:
-                self._check_missing(each, result[self.first])
+                self._check_missing(each, result)
                 self._check_independent(each, result)
 
-    def _first_results(self, model: Model) -> list[tuple[Model, np.ndarray]]:
-        rows = _Watched(len(self._sources), self._table)
+    def _first_results(self, model: Model, columns: list[str]) -> list[tuple[Model, np.ndarray]]:
+        rows = _Watched(self._table, self.first)
         try:
             results = [(model, self._call(model, rows))]
+        except LimitError:
+            raise
         except Exception as error:
-            if not isinstance(error, InputError | ModelError):
+            if columns != sorted(self._table.cells):
+                return []
+            if not isinstance(error, InputError):
                 for name, cells in self._table.cells.items():
                     if None in cells:
                         raise self._missing(name, cells.index(None)) from error
-            kind = InputError if isinstance(error, InputError) else ModelError
+            kind = InputError if type(error) is InputError else ModelError
             raise kind(f"{self._sources[0]}: {self._who} failed on the rows: {error}") from error
         with suppress(Exception):  # the model's code may raise anything at values that it never agreed to
             results.append((other := _without_zeros(model), self._call(other, rows)))
@@ -210,10 +225,10 @@ class Reading:
     def _check_independent(self, model: Model, result: np.ndarray) -> None:
         """Rows are merged, split into windows and held back, which must not change their values."""
         n = len(self.first)
-        for some in (np.arange(n)[::-1], np.array([0]), np.array([n - 1])):
+        for some in (np.arange(n)[::-1], np.array([0]), np.array([n - 1, n - 1])):
             rows = Rows(len(some), {name: column[some] for name, column in self._columns.items()})
             with suppress(Exception):
-                if not _differs(self._call(model, rows), result[self.first[some]]).any():
+                if not _differs(self._call(model, rows), result[some]).any():
                     continue
             raise ModelError(
                 f"{self._who} gives a row another value when the rows around it change; compute each value "

@@ -78,11 +78,13 @@ def encode(items: Iterable[Observation], space: StateSpace) -> tuple[list[dict],
                 tables[key] = f"likelihood/{index}"
                 arrays[tables[key]] = _tabulate(function)
             noise["function"] = tables[key]
-        weights = None if item.weights is None else f"weights/{index}"
+        weights = None if item.weights is None or item.is_detector else f"weights/{index}"
         if weights:
             arrays[weights] = space.per_state(item.weights, "weights")
         coordinates = {name: _plain(selection) for name, selection in item.coordinates.items()}
         row = {"time": item.time, "action": item.actions, "weights": weights, "source": item.source}
+        if item.is_detector:
+            row["detector"] = item.weights
         if item.effort != 1 or item.covariates:
             row |= {"effort": item.effort, "covariates": {k: _plain(v) for k, v in item.covariates.items()}}
         rows.append(row | {"coordinates": coordinates, "noise": noise})
@@ -101,7 +103,7 @@ def decode(rows: Iterable[dict], arrays: dict[str, np.ndarray]) -> list[Observat
         }
         upper = math.inf if noise["upper"] is None else noise["upper"]
         kind = Misclassified if noise["family"] == FAMILY else Noise
-        item.effort = row.get("effort", 1.0)
+        item.weights, item.effort = row.get("detector", weights), row.get("effort", 1.0)
         item.covariates = {
             name: np.datetime64(value["date"]) if isinstance(value, dict) else value
             for name, value in row.get("covariates", {}).items()
@@ -114,12 +116,13 @@ def decode(rows: Iterable[dict], arrays: dict[str, np.ndarray]) -> list[Observat
 def checksums(observations: Observations) -> dict[int, int]:
     """For each time, a number for what became known then, in any order and however it was written."""
     sums, weights = dict[int, int](), observations.weights
+    detectors = observations.detectors
+    beams = {row: detectors.names[beam] for row, beam in zip(detectors.rows, detectors.beam_of, strict=True)}
     for index, item in enumerate(observations):
         span = slice(weights.indptr[index], weights.indptr[index + 1])
         noise = dataclasses.astuple(dataclasses.replace(item.noise, function=None))
-        text = json.dumps(
-            [sorted(item.actions), noise, weights.indices[span].tolist(), weights.data[span].tolist()]
-        )
+        region = beams.get(index, weights.indices[span].tolist())
+        text = json.dumps([sorted(item.actions), noise, region, weights.data[span].tolist()])
         digest = int.from_bytes(hashlib.sha256(text.encode()).digest()[:8])
         sums[known_at(item)] = (sums.get(known_at(item), 0) + digest) % _MODULUS
     return sums

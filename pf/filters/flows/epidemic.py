@@ -201,7 +201,7 @@ class TwistedFlow(EpidemicFlow):
         self.groups, self.no_future = new_groups(problem.size, len(self.strides)), np.zeros(problem.size + 1)
         self.thorough = np.zeros(problem.n_times, dtype=bool)
         for row in problem.steering_rows:
-            if problem.observations[row].noise.family in ("function", "negative_binomial", "false_positive"):
+            if problem.observations[row].noise.family not in ("binomial", "poisson", "bounds"):
                 time = problem.known_at[row]
                 self.thorough[time] = not _has_one_mode(self.log_reports[time])
 

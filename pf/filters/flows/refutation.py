@@ -22,6 +22,8 @@ _MANY = 1e15  # stands for no bound, since infinity times zero is not a number
 
 def _allowed(observations: Observations, row: int, noise: Mapping[str, float]) -> tuple[float, float]:
     """The range of true counts that an observation allows; it is empty if none does."""
+    if observations[row].is_detector:
+        return 0, math.inf
     reported = observations[row].noise
     low, high = reported.support(noise)
     blind = reported.is_report and reported.log_likelihood(low, noise) == -np.inf

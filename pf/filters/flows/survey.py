@@ -12,6 +12,8 @@ from scipy import sparse
 from abm_models.language.individuals import Individuals
 from abm_models.language.model import Model
 from abm_models.language.structure import state_space
+from abm_models.observations.detectors import Matrix
+from abm_models.observations.families import REAL
 from abm_models.observations.misclassified import Misclassified
 from abm_models.observations.noise import Noise
 from abm_models.observations.observations import Observations
@@ -36,6 +38,12 @@ def log_likelihoods(noises: list[Noise], true: np.ndarray, parameters: Mapping[s
     return result
 
 
+class Named(dict[str, float]):
+    """The values that the observations name, with the detectors' `beams` at the same parameters."""
+
+    beams: Matrix = None
+
+
 class Counts:
     """Some observations of one time, all of agents or all of actions, as a matrix over their `states`."""
 
@@ -56,21 +64,47 @@ class Counts:
         return log_likelihoods(self.noises, true, parameters).sum(axis=0)
 
 
+class Heard:
+    """The same for some detectors, whose weights come with the parameters."""
+
+    def __init__(self, observations: Observations, rows: list[int], actions: np.ndarray | None) -> None:
+        self.noises, self.states = (
+            [observations[row].noise for row in rows],
+            np.arange(observations.space.size),
+        )
+        self._beams = observations.detectors.beam_of[np.searchsorted(observations.detectors.rows, rows)]
+        self._mask = None if actions is None else actions[rows]
+
+    def log_likelihood(self, values: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
+        """For each particle, from its `values` (particle, state) or (particle, state, action)."""
+        assert isinstance(parameters, Named)
+        beams, which = np.unique(self._beams, return_inverse=True)
+        matrix = parameters.beams[beams]
+        if self._mask is None:
+            true = (matrix @ values.T)[which]
+        else:
+            true = sum(
+                (matrix @ values[..., a].T)[which] * taken[:, None] for a, taken in enumerate(self._mask.T)
+            )
+        return log_likelihoods(self.noises, true, parameters).sum(axis=0)
+
+
 class Survey:
     """Observations by the time at which they are known: the actions of step t are known at t + 1."""
 
     def __init__(self, observations: Observations, rows: Iterable[int]) -> None:
-        of_agents: dict[int, list[int]] = defaultdict(list)
-        of_actions: dict[int, list[int]] = defaultdict(list)
+        alike: dict[tuple[int, bool, bool], list[int]] = defaultdict(list)
         for row in rows:
             item = observations[row]
-            (of_actions[item.time + 1] if item.actions else of_agents[item.time]).append(row)
-        mask = observations.action_mask() if of_actions else None
-        self.agents = {time: Counts(observations, rows, None) for time, rows in of_agents.items()}
-        self.actions = {time: Counts(observations, rows, mask) for time, rows in of_actions.items()}
+            alike[item.time + bool(item.actions), bool(item.actions), item.is_detector].append(row)
+        mask = observations.action_mask() if any(acts for _, acts, _ in alike) else None
+        self._parts: dict[int, list[tuple[bool, Counts | Heard]]] = {}
+        for (time, acts, detects), own in sorted(alike.items()):
+            part = (Heard if detects else Counts)(observations, own, mask if acts else None)
+            self._parts.setdefault(time, []).append((acts, part))
 
     def __bool__(self) -> bool:
-        return bool(self.agents or self.actions)
+        return bool(self._parts)
 
     def weigh(
         self,
@@ -84,9 +118,8 @@ class Survey:
         Given some states, `present` counts each particle's agents in them, and `acted` their last actions.
         """
         parts = [
-            counts.log_likelihood(read(counts.states), parameters)
-            for counts, read in ((self.agents.get(time), present), (self.actions.get(time), acted))
-            if counts is not None
+            counts.log_likelihood((acted if acts else present)(counts.states), parameters)
+            for acts, counts in self._parts.get(time, ())
         ]
         return np.sum(parts, axis=0) if parts else None
 
@@ -107,7 +140,7 @@ class SurveyedProblem(Problem):
         check_limit("memory_bytes", 200 * self.n_times, f"a run of {self.n_times - 1} steps", "use fewer")
         self.observed = np.bincount(self.known_at, minlength=self.n_times) > 0
         self.noise_names = self.observations.parameter_names
-        self.falling = all(item.noise.function is None for item in self.observations)
+        self.falling = all(o.noise.function is None and o.noise.family not in REAL for o in self.observations)
 
     @cached_property
     def individuals(self) -> Individuals | None:
@@ -116,7 +149,10 @@ class SurveyedProblem(Problem):
 
     def noise(self, model: Any, given: Mapping[str, float]) -> dict[str, float]:
         self.observations.check_groups(model)
-        return self.observations.parameters(model, given) if self.noise_names else {}
+        named = Named(self.observations.parameters(model, given) if self.noise_names else {})
+        if detectors := self.observations.detectors:
+            named.beams = detectors.matrix(model)
+        return named
 
     def label(self, values: Any, leading: tuple[str, ...]) -> Any:
         import xarray

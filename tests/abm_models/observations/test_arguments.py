@@ -140,7 +140,7 @@ def test_a_detection_out_of_range_names_its_row():
 def test_methods_that_cannot_be_right_are_refused():
     with pytest.raises(ModelError, match="from its own row alone"):
         Observations(Ponds(), visits("centred"))
-    with pytest.raises(InputError, match="one number for each of the 3 rows"):
+    with pytest.raises(InputError, match="one number for each row that it is given"):
         Observations(Ponds(), visits("short"))
     with pytest.raises(InputError, match=r"no column 'wind'.*winds"):
         Observations(Ponds(), [Observation(0, 1, detection="p", covariates={"winds": 1})])
