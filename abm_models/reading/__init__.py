@@ -8,7 +8,8 @@ readers: `numeric`, and `observations`, which gets its `entries` from `counts` (
 from abm_models.reading.captures import Captures
 from abm_models.reading.histories import read_captures
 from abm_models.reading.numeric import read_covariates, read_edges, read_numbers, read_series
-from abm_models.reading.observations import read_observations, write_observations, write_table
+from abm_models.reading.observations import read_observations
+from abm_models.reading.writing import write_observations, write_table
 
 __all__ = [
     "Captures",

@@ -48,13 +48,16 @@ class _Cases:
         ]
         self.places = [tuple(each[at] for each in positions) for at in range(len(self.rows))]
         used = [*timed, *self.columns.values()]
-        if unknown := [repr(c.title) for c in table.columns if c not in used and not is_incidental(c)]:
-            message = f"{table.name}: left out {', '.join(unknown)}, which the model does not have"
-            warnings.warn(message, stacklevel=4)
+        if unknown := [
+            repr(c.title) for c in table.columns if c not in used and not (c.origin or is_incidental(c))
+        ]:
+            table.warn(f"left out {', '.join(unknown)}, which the model does not have")
 
     def step_of(self, heading: Heading, within: bool) -> Callable[[Cell], int]:
         """The function from a time, written as that column writes them, to a step."""
-        return time_reader(heading.column.cells, self.context.table.numbers, *self.context.clock, within)
+        return time_reader(
+            heading.column.cells, self.context.table.numbers, *self.context.clock._replace(within=within)
+        )
 
     def read(self, heading: Heading, convert: Callable[[Cell], int | None]) -> list[int | None]:
         """A column's value in each row. Rows often end before their empty cells."""

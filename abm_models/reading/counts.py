@@ -4,26 +4,27 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
+from abm_models.observations.families import REAL
 from abm_models.reading.cells import Cell, Labels, Numbers, is_missing
 from abm_models.reading.entries import Context, Entry
 from abm_models.reading.layout import Layout
-from abm_models.reading.reports import POSITIVE, Report, read_count, report_readers
+from abm_models.reading.reports import POSITIVE, Report, as_reported, read_count, report_readers
 from abm_models.reading.spare import Spare, covariate_values
-from abm_models.reading.table import ANNOTATIONS, Table
+from abm_models.reading.table import ANNOTATIONS
 from abm_models.reading.times import read_times
 
 
 def counted_entries(context: Context, results: Any) -> tuple[list[Entry], Spare]:
     """An entry for each cell that reports anything, in the order of the table; and the columns left over."""
     table, axes = context.table, context.axes
-    layout = Layout.of(table, axes, context.clock[0])
+    layout = Layout.of(table, axes, context.clock.start, context.settings)
     spare, by_column = Spare(table, layout, axes), list(map(context.own_noise, layout.counts))
     named = [{name: cell} for name, column in layout.settings.items() for cell in set(column.cells)]
     if not (has_method := any(map(context.names_a_method, [context.noise, *by_column, *named]))):
         spare.check()
-    seen = list(_reports(table, layout, results))
+    seen = list(_reports(context, layout, by_column, results))
     rows = sorted({row for row, _, _ in seen})
-    times = dict(zip(rows, read_times(table, layout.time, rows, *context.clock), strict=True))
+    times = dict(zip(rows, read_times(table, layout.time, rows, context.clock), strict=True))
     places = _by_row(rows, {
         name: table.read(column, partial(_select, name, axes[name], table.numbers), rows)
         for name, column in layout.axes.items()
@@ -36,7 +37,7 @@ def counted_entries(context: Context, results: Any) -> tuple[list[Entry], Spare]
             times[row],
             places[row] | layout.counts[at].kind,
             report,
-            by_row[row] | by_column[at],
+            _fitting(by_row[row] | by_column[at], context.noise, context.families),
             table.place(row),
             report is POSITIVE,
             covariates.get(row),
@@ -58,6 +59,14 @@ def _covariates(context: Context, layout: Layout, rows: list[int]) -> dict[str, 
     }
 
 
+def _fitting(noise: dict[str, Any], defaults: Mapping[str, Any], named: set[str]) -> dict[str, Any]:
+    """The noise, without an option that is meant for the table's other kinds of noise."""
+    for name, takers in (("sd", REAL), ("dispersion", ("negative_binomial",))):
+        if noise["noise"] not in takers and named.intersection(takers) and noise[name] == defaults[name]:
+            noise[name] = None
+    return noise
+
+
 def _by_row(rows: list[int], columns: Mapping[str, list[Any]]) -> dict[int, dict[str, Any]]:
     return {row: {name: values[at] for name, values in columns.items()} for at, row in enumerate(rows)}
 
@@ -68,21 +77,34 @@ def _select(name: str, labels: Labels, numbers: Numbers, cell: Cell) -> tuple[in
     return labels.select(cell, numbers)
 
 
-def _reports(table: Table, layout: Layout, results: Any) -> Iterator[tuple[int, int, Report]]:
+def _reports(
+    context: Context, layout: Layout, by_column: list[dict[str, Any]], results: Any
+) -> Iterator[tuple[int, int, Report]]:
     """The row, the position among the columns of counts, and the report of everything that was observed."""
+    table = context.table
     rows, columns = table.data_rows(layout.time), [heading.column for heading in layout.counts]
     readers = report_readers(columns, table.numbers, results)
-    reports = [table.read(column, read, rows) for column, read in zip(columns, readers, strict=True)]
+    families = [context.noise["noise"]] * len(rows)
+    if stated := layout.settings.get("noise"):
+        own = table.read(stated, partial(context.setting, "noise"), rows, optional=True)
+        families = [family or families[0] for family in own]
+    reports: list[dict[int, Report]] = []
+    for column, read, noise in zip(columns, readers, by_column, strict=True):
+        reports.append({})
+        for family in dict.fromkeys(families):
+            alike = [row for row, each in zip(rows, families, strict=True) if each == family]
+            convert = partial(as_reported, noise.get("noise", family), read, table.numbers)
+            reports[-1].update(zip(alike, table.read(column, convert, alike), strict=True))
     bounds = _by_row(rows, {
         name: table.read(layout.settings[name], partial(read_count, table.numbers), rows, optional=True)
         for name in ("at_least", "at_most") if name in layout.settings
     })  # fmt: skip
-    for at, row in enumerate(rows):
+    for row in rows:
         limits = {name: value for name, value in bounds[row].items() if value is not None}
         for position, column in enumerate(reports):
-            if limits and (column[at] or len(reports) > 1):
+            if limits and (column[row] or len(reports) > 1):
                 raise table.error("there are both counts and bounds; keep one or the other", row)
-            if report := limits or column[at]:
+            if report := limits or column[row]:
                 yield row, position, report
 
 
@@ -93,6 +115,9 @@ def _settings(context: Context, layout: Layout, rows: list[int]) -> dict[int, di
         values = [None] * len(rows)
         if column := layout.settings.get(name):
             values = table.read(column, partial(context.setting, name), rows, optional=True)
+            if name == "effort" and default == 1 and None in values:
+                problem = f"{column.title} is missing beside a count; fill it in, or leave the count empty"
+                raise table.error(problem, rows[values.index(None)])
             if name == "detection" and default == 1 and None in values and any(values):
                 table.warn(
                     "detection is missing, so this count and any like it are taken as exact; write 1, or "

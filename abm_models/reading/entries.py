@@ -3,14 +3,16 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from abm_models.observations.noise import check_setting
+from abm_models.observations.noise import check_setting, kind_of
 from abm_models.reading.cells import BadCell, Cell, Labels, is_missing
-from abm_models.reading.layout import Heading, Selection
+from abm_models.reading.layout import Heading, Selection, families
 from abm_models.reading.reports import Report
-from abm_models.reading.table import Table
+from abm_models.reading.table import Column, Table
 from abm_models.reading.text import fold
+from abm_models.reading.times import Clock
 from abm_models.support.errors import InputError
 from abm_models.support.parameters import field_names
 
@@ -37,7 +39,13 @@ class Context:
     axes: Mapping[str, Labels]
     model: Any
     noise: Mapping[str, Any]  # for what the table does not give
-    clock: tuple[Any, Any, bool | None]  # the options start, step and day_first
+    clock: Clock
+    settings: dict[str, Column]  # the columns that give arguments of the noise
+
+    @cached_property
+    def families(self) -> set[str]:
+        """The kinds of noise in the table."""
+        return families(self.table, self.noise["noise"])
 
     def setting(self, name: str, cell: Cell) -> Any:
         """A cell that gives one argument of the noise; None if it is missing."""
@@ -49,10 +57,13 @@ class Context:
             same = [field for field in field_names(self.model) if fold(field) == fold(cell)]
             return same[0] if len(same) == 1 else cell
         value = self.table.numbers.real(cell)
+        if name == "detection":  # the widest range of any, since `Observation` checks each row's own
+            name = max(kind_of(family, name) for family in self.families)
         try:
             return check_setting(name, value)
         except InputError:
-            wanted = "between 0 and 1" if name in ("detection", "false_positive") else "above 0"
+            wanted = "between 0 and 1" if name in ("detection", "false_positive") else "0 or more"
+            wanted = "above 0" if name in ("dispersion", "sd") else wanted
             raise BadCell(f"but it must be {wanted}, or the name of a parameter") from None
 
     def names_a_method(self, noise: Mapping[str, Any]) -> bool:

@@ -1,11 +1,12 @@
 """The option `sites`: a second table, whose columns are added to each row that names one of its rows."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing, looks_numeric
 from abm_models.reading.layout import is_incidental
-from abm_models.reading.table import Column, Table, show
+from abm_models.reading.table import Column, Table, numbered, read_table, show
 from abm_models.reading.text import fold
 
 
@@ -76,3 +77,32 @@ def _portable(sites: Table, column: Column) -> list[Cell]:
         return cell if plain else sites.numbers.real(cell)
 
     return sites.read(column, number, range(len(column.cells)), optional=True)
+
+
+def read_with_sites(
+    table: Any, sites: Any, names: list[str], words: list[str], columns: Any, file: Mapping[str, Any]
+) -> tuple[Table, Table | None]:
+    """Both tables. The option `columns` serves both, and may name the stem of numbered columns."""
+    other = None
+    if sites is not None:
+        shared = columns
+        if isinstance(columns, Mapping):  # a site's `y` is not the `y` that holds the counts
+            shared = {t: name for t, name in columns.items() if name != "count" and "=" not in str(name)}
+        # The decimal mark and the code page are the user's, but the sheet is that of the counts.
+        options = {**file, "sheet": None, "columns": shared}
+        options |= dict(sites) if _is_spec(sites) else {"table": sites}
+        other = read_table(options.pop("table"), names, words, elsewhere=lambda *_: True, **options)
+
+    def elsewhere(title: str, titles: list[str]) -> bool:
+        stems = [found[0] for found in map(numbered, titles) if found]
+        return fold(title) in map(fold, [*stems, *(c.title for c in (other.columns if other else ()))])
+
+    theirs = [column.name for column in other.columns if column.title] if other else []
+    found = read_table(table, [*names, *theirs], words, columns=columns, elsewhere=elsewhere, **file)
+    return found, other
+
+
+def _is_spec(sites: Any) -> bool:
+    """Whether `sites` is a table with options of its own, as in {"table": path, "sheet": "sites"}."""
+    own = {"table", "columns", "decimal", "encoding", "sheet"}
+    return isinstance(sites, Mapping) and "table" in sites and set(sites) <= own

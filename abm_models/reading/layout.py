@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
 
+from abm_models.observations.families import REAL
 from abm_models.reading.cells import BadCell, Labels, is_missing, looks_numeric, readings
 from abm_models.reading.table import ANNOTATIONS, TOTALS, Column, Table
 from abm_models.reading.text import fold
 from abm_models.reading.times import time_columns
 from abm_models.support.errors import suggest
 
-NOISE = ("detection", "noise", "dispersion", "background", "false_positive")
+NOISE = ("detection", "noise", "dispersion", "background", "false_positive", "sd", "effort")
 SETTINGS = (*NOISE, "at_least", "at_most")
 _COLUMNS_OF_TIMES = "if each column is a time, give the option start, or map them to 'time=0', 'time=1'..."
 _ONE_TIME = "if all the counts are of one time, give the option time, as in time=0"
@@ -66,6 +67,28 @@ def axis_columns(table: Table, axes: Mapping[str, Labels]) -> dict[str, Column]:
     return {name: column for name, column in found.items() if column}
 
 
+def families(table: Table, default: str) -> set[str]:
+    """The kinds of noise that the options, the cells and the headings name."""
+    cells = column.cells if (column := table.find("noise")) else ()
+    headed = [match[1] for c in table.columns if (match := re.search(r"noise ?= ?(\w+)", c.name))]
+    return {fold(each) for each in {default, *cells, *headed} if not is_missing(each)}
+
+
+def noise_columns(
+    table: Table, axes: Mapping[str, Labels], defaults: Mapping[str, Any], on_a_map: bool
+) -> dict[str, Column]:
+    """The columns that give arguments of the noise. Beside binomial counts, `effort` is often a covariate."""
+    found = {name: column for name in SETTINGS if name not in axes and (column := table.find(name))}
+    named, effort = families(table, defaults["noise"]), defaults["effort"]
+    if not named & set(REAL):
+        found.pop("sd", None)
+    if isinstance(effort, str) and (column := table.find(effort)):
+        found["effort"] = column
+    elif named == {"binomial"} and effort is None and not on_a_map and "noise" not in found:
+        found.pop("effort", None)
+    return found
+
+
 @dataclass
 class Layout:
     """The columns by role. A long table has one column of counts, and a wide one has one for each kind."""
@@ -78,13 +101,14 @@ class Layout:
     other_times: list[Column]  # among the unknown: a `date` beside the `time`, or the reverse
 
     @classmethod
-    def of(cls, table: Table, axes: Mapping[str, Labels], start: Any) -> "Layout":
+    def of(
+        cls, table: Table, axes: Mapping[str, Labels], start: Any, settings: dict[str, Column]
+    ) -> "Layout":
         columns = axis_columns(table, axes)
         times = [c for c in time_columns(table, start) if c not in columns.values()]
         if start is None and any(c.origin == "given" for c in table.columns) and not table.find("time"):
             times = []  # the dates of numbered visits are covariates
         times = times or [table.need("time", otherwise=_other_forms(table))]
-        settings = {name: column for name in SETTINGS if (column := table.find(name))}
         rest = [c for c in table.columns if c not in [*times, *columns.values(), *settings.values()]]
         counts = _headings(table, rest, {name: axes[name] for name in axes if name not in columns})
         if not counts:
@@ -113,7 +137,7 @@ def _headings(table: Table, columns: list[Column], free: Mapping[str, Labels]) -
     if counts := [column for column in table.columns if column.key == "count"]:
         found = [Heading(column) for column in counts]
     else:
-        own = [column for column in columns if column.origin != "joined"]
+        own = [column for column in columns if column.origin not in ("joined", "site")]
         found = [each for column in own if (each := Heading.of(table, column, free)).kind or each.noise]
     # The order of the observations can change a seeded run, so that of the columns must not count.
     found.sort(key=lambda each: ([each.kind.get(name) or () for name in free], each.column.title))

@@ -13,7 +13,7 @@ import pandas as pd
 from abm_models.reading.cells import BadCell, Cell, Labels, Numbers, is_missing, looks_numeric
 from abm_models.reading.table import ANNOTATIONS, Column, Renames, Table, read_table, show
 from abm_models.reading.text import fold
-from abm_models.reading.times import read_times, time_columns
+from abm_models.reading.times import Clock, read_times, time_columns
 from abm_models.support.errors import InputError, suggest, whole_number
 from abm_models.support.limits import check_limit
 
@@ -167,7 +167,7 @@ def read_series(
     if not chosen or not rows:
         raise found.error("there are no observations; add a column of numbers beside the times")
     if timing:
-        times = read_times(found, timing[0], rows, start, step, day_first)
+        times = read_times(found, timing[0], rows, Clock(start, step, day_first))
     elif start is not None or step is not None:
         raise InputError(f"the options start and step need a column 'time' or 'date' in {found.name}")
     else:  # an empty row is then a gap

@@ -1,44 +1,44 @@
 """A table of counts, read into observations of a model, and written so that it reads back."""
 
-import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from abm_models.language.individuals import group_sizes, turnover
+from abm_models.language.individuals import turnover
 from abm_models.language.model import Model
+from abm_models.language.series import counted_as
 from abm_models.language.states import Agents, flat_states
 from abm_models.language.structure import every_agent, state_space, structure_of
-from abm_models.observations.misclassified import tested_groups
-from abm_models.observations.noise import Noise, check_setting
+from abm_models.observations.families import FORMULAS
+from abm_models.observations.noise import Noise, check_setting, kind_of
 from abm_models.observations.observations import Observation, Observations
 from abm_models.reading.captures import Captures, refuse_unconditioned
 from abm_models.reading.cases import first_seen_entries, line_list_entries
 from abm_models.reading.cells import Labels
 from abm_models.reading.counts import counted_entries
+from abm_models.reading.doubts import check_single
 from abm_models.reading.entries import Context, Entry
-from abm_models.reading.joining import joined
-from abm_models.reading.layout import SETTINGS
+from abm_models.reading.joining import joined, read_with_sites
+from abm_models.reading.layout import SETTINGS, noise_columns
 from abm_models.reading.selecting import only_rows, still_read
-from abm_models.reading.table import Renames, Table, numbered, read_table
+from abm_models.reading.sites import SITE_COLUMNS, placed
+from abm_models.reading.table import Column, Renames
 from abm_models.reading.text import fold
+from abm_models.reading.times import Clock
 from abm_models.reading.visits import at_one_time, headed_by_times, numbered_visits
-from abm_models.support.errors import InputError, suggest, whole_number
-from abm_models.support.files import PathLike, atomic_path
+from abm_models.support.errors import InputError, one_of, suggest, whole_number
 
-_DEFAULTS = {"action": "", "detection": 1.0, "noise": "binomial", "dispersion": "", "background": 0.0} | {
-    "false_positive": 0.0
-}
+_OPTIONAL = ("dispersion", "sd", "effort")
+_OF_COUNTS = ("results", "time", "visits", "weights", "within")
 _EXAMPLES = {"where": {"farm": "A"}, "events": {"onset": "removal"}, "first_seen": {"survey": "status=I"}}
 
 
 def read_observations(
     table: Any,
-    model: Model,
+    model: Any,
     detection: float | str = 1.0,
     *,
     steps: int | None = None,
@@ -64,6 +64,12 @@ def read_observations(
     sites: Any = None,
     time: Any = None,
     visits: int | None = None,
+    sd: float | str | None = None,
+    effort: float | str | None = None,
+    weights: str | None = None,
+    within: bool | None = None,
+    site_crs: Any = None,
+    snap: float = 0.0,
 ) -> Observations:
     """Read counts from a CSV, TSV or xlsx file, or from a DataFrame.
 
@@ -74,11 +80,14 @@ def read_observations(
     or in place of `time` and `count` a column headed by each date. A test of one agent may read `positive` or
     `negative`, and several tests have columns named like `status=infected, detection=se`.
 
-    - `detection`, `noise`, `dispersion`, `background`, `false_positive`: as in `Observation`. A column of the
-      same name overrides each, row by row. With `steps`, later times are refused.
+    - `detection`, `noise`, `dispersion`, `background`, `false_positive`, `sd`, `effort`: as in `Observation`.
+      A column of the same name overrides each, row by row. `effort` may also be the heading of its column,
+      and must be for binomial counts that are not on a landscape. With `steps`, later times are refused.
+    - `weights`: the name of a method of the model that gives each row's weights over the states.
     - `columns`: from your column names to ours, or to `None` for one to ignore.
     - `labels`: for a coordinate, a mapping from your labels to the model's, or a list of all yours in order.
     - `start`, `step`: the time (a number or a date) that is time 0, and the length of a step ("1 day").
+    - `within`: a time inside a step belongs to that step. It is the default on a landscape, or with effort.
     - `day_first`, `decimal`, `encoding`, `sheet`: needed only where the file does not show them.
     - `results`: from your words for a result to "positive", "negative", a count, or "" for not observed.
     - `where`: keep only the rows with this value, or one of these, in each of these columns.
@@ -90,48 +99,61 @@ def read_observations(
       method of the model, that is given each row's other columns, and those of its site.
     - `time`: the time of every row, for a table that has none, as with repeat visits in one season.
     - `visits`: for counts in columns `y.1`, `y.2`, ..., how many of them belong to each step.
+    - `site_crs`, `snap`: on a landscape, the coordinate system of the positions if it is another, and the
+      distance within which a site that has no cell takes the nearest.
 
-    `table` may also be the result of `read_captures`.
+    `table` may also be the result of `read_captures`. `model` may be a `Simulator`, whose one coordinate,
+    `series`, names its series.
     """
-    defaults = {
-        "detection": check_setting("detection", detection),
-        "noise": noise,
-        "dispersion": None if dispersion is None else check_setting("dispersion", dispersion),
-        "background": check_setting("background", background),
-        "false_positive": check_setting("false_positive", false_positive),
+    model = counted_as(model)
+    one_of("noise", noise, tuple(FORMULAS))
+    given = {"detection": detection, "dispersion": dispersion, "background": background, "sd": sd}
+    given |= {"false_positive": false_positive, "effort": effort}
+    defaults: dict[str, Any] = {"noise": noise} | {
+        name: None if value is None and name in _OPTIONAL else check_setting(kind_of(noise, name), value)
+        for name, value in given.items()
     }
+    if not (weights is None or (isinstance(weights, str) and callable(getattr(model, weights, None)))):
+        raise InputError(f"weights must be the name of a method of the model, not {weights!r:.60}")
     steps = None if steps is None else whole_number("steps", steps)
     _check_form(where=where, events=events, first_seen=first_seen)
-    of_counts = {"results": results, "time": time, "visits": visits}
+    of_counts = {"results": results, "time": time, "visits": visits, "weights": weights, "within": within}
     _check_companions(
         events, first_seen, end=end, skip_undated=skip_undated or None, surveys=surveys, **of_counts
     )
     if isinstance(table, Captures):
         others = (columns, labels, start, step, where, events, first_seen, sites, *of_counts.values())
-        if any(option not in (None, {}) for option in others):
-            raise InputError(
-                "capture histories are read already; give options for the table to read_captures"
-            )
-        observations = table.observations(model, defaults)
-        if steps is not None:
-            observations.check_times(steps)
-        return observations
-    model_labels, unchanging = _declared(model)
+        if any(option is not None and not (isinstance(option, dict) and not option) for option in others):
+            raise InputError("capture histories are read already; give such options to read_captures")
+        return _finished(
+            table.observations(model, {n: v for n, v in defaults.items() if v is not None}), steps
+        )
+
+    (model_labels, unchanging), space = _declared(model), state_space(model)
     axes = _axes(model_labels, labels or {})
     words = [word for axis in axes.values() if len(axis.labels) < 10_000 for word in axis.words]
     names = ["time", "date", "count", *SETTINGS, *axes, *(events or first_seen or ())]
+    names += SITE_COLUMNS if space.landscape else ()
     where, file = where or {}, {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    found, other = _read_with_sites(table, sites, [*names, *where], words, still_read(columns, where), file)
+    found, other = read_with_sites(table, sites, [*names, *where], words, still_read(columns, where), file)
     ignored = [title for title, name in (columns or {}).items() if name is None]
     of_sites = {n: v for n, v in where.items() if other and other.find(n) and not found.find(n)}
     found = only_rows(found, {n: v for n, v in where.items() if n not in of_sites}, names + words, ignored)
-    clock, spare = (start, step, day_first), None
+    clock, spare = Clock(start, step, day_first), None
     if not (events or first_seen):
         found = numbered_visits(headed_by_times(found, start), axes, columns or {}, visits, clock)
         found = at_one_time(found, time, start, unchanging or steps == 0)
     if other:
         found = only_rows(joined(found, other), of_sites, names + words, ignored)
-    context = Context(found, axes, model, defaults, clock)
+    on_map = placed(found, space, site_crs, snap, cells=weights is None)
+    for column in on_map.table.columns:
+        if column in on_map.columns or column not in found.columns:
+            column.origin = "site" if column in on_map.columns else "joined"
+    found = on_map.table
+    settings = noise_columns(found, axes, defaults, on_a_map=space.landscape is not None)
+    by_default = space.landscape is not None or effort is not None or "effort" in settings
+    clock = clock._replace(within=by_default if within is None else within)
+    context = Context(found, axes, model, _stated(defaults, settings, weights), clock, settings)
     if events:
         entries = line_list_entries(context, events, end, skip_undated, steps)
     elif first_seen:
@@ -140,48 +162,30 @@ def read_observations(
         entries, spare = counted_entries(context, results)
     if not entries:
         warnings.warn(f"{found.name} holds no counts, so nothing is observed", stacklevel=2)
-    observations = Observations(model, _observations(entries, model_labels))
+    observations = Observations(model, _observations(entries, model_labels, on_map.sites))
     if spare:
-        read = getattr(observations, "columns_read", ())
-        spare.check(read)
-        spare.leave_out(read)
+        spare.check(observations.columns_read)
+        spare.leave_out(observations.columns_read)
         refuse_unconditioned(observations)
-    _check_single(observations, [row for row, entry in enumerate(entries) if entry.single])
+    check_single(observations, [row for row, entry in enumerate(entries) if entry.single])
     if first_seen:
         observations += _still_positive(observations)
-    observations.notes = tuple(found.notes)
+    observations.notes = tuple(dict.fromkeys(found.notes))
+    return _finished(observations, steps)
+
+
+def _finished(observations: Observations, steps: int | None) -> Observations:
     if steps is not None:
         observations.check_times(steps)
     return observations
 
 
-def _read_with_sites(
-    table: Any, sites: Any, names: list[str], words: list[str], columns: Any, file: Mapping[str, Any]
-) -> tuple[Table, Table | None]:
-    """Both tables. The option `columns` serves both, and may name the stem of numbered columns."""
-    other = None
-    if sites is not None:
-        shared = columns
-        if isinstance(columns, Mapping):  # a site's `y` is not the `y` that holds the counts
-            shared = {t: name for t, name in columns.items() if name != "count" and "=" not in str(name)}
-        # The decimal mark and the code page are the user's, but the sheet is that of the counts.
-        options = {**file, "sheet": None, "columns": shared}
-        options |= dict(sites) if _is_spec(sites) else {"table": sites}
-        other = read_table(options.pop("table"), names, words, elsewhere=lambda *_: True, **options)
-
-    def elsewhere(title: str, titles: list[str]) -> bool:
-        stems = [found[0] for found in map(numbered, titles) if found]
-        return fold(title) in map(fold, [*stems, *(c.title for c in (other.columns if other else ()))])
-
-    theirs = [column.name for column in other.columns if column.title] if other else []
-    found = read_table(table, [*names, *theirs], words, columns=columns, elsewhere=elsewhere, **file)
-    return found, other
-
-
-def _is_spec(sites: Any) -> bool:
-    """Whether `sites` is a table with options of its own, as in {"table": path, "sheet": "sites"}."""
-    own = {"table", "columns", "decimal", "encoding", "sheet"}
-    return isinstance(sites, Mapping) and "table" in sites and set(sites) <= own
+def _stated(defaults: dict[str, Any], settings: Mapping[str, Column], weights: str | None) -> dict[str, Any]:
+    """The arguments of `Observation` for a row that gives none of its own."""
+    effort, column = defaults["effort"], settings.get("effort")
+    if effort is None or (column and fold(effort) == column.key):
+        defaults = defaults | {"effort": 1.0}
+    return defaults if weights is None else defaults | {"weights": weights}
 
 
 def _check_form(**options: Any) -> None:
@@ -194,47 +198,26 @@ def _check_companions(events: Any, first_seen: Any, **options: Any) -> None:
     """Refuse an option that this form of table would not use."""
     if events and first_seen:
         raise InputError("give the option events or first_seen; to use both, read twice and add the results")
-    used = (
-        ("end", "skip_undated") if events else ("surveys",) if first_seen else ("results", "time", "visits")
-    )
-    needs = {
-        "surveys": "the option first_seen",
-    } | dict.fromkeys(("results", "time", "visits"), "a table of counts or tests")
+    used = ("end", "skip_undated") if events else ("surveys",) if first_seen else _OF_COUNTS
+    needs = {"surveys": "the option first_seen"} | dict.fromkeys(_OF_COUNTS, "a table of counts or tests")
     for name, value in options.items():
         if value is not None and name not in used:
             raise InputError(f"the option {name} goes with {needs.get(name, 'the option events')}; drop it")
 
 
-def _observations(entries: list[Entry], labels: Mapping[str, list[Any]]) -> list[Observation]:
+def _observations(
+    entries: list[Entry], labels: Mapping[str, list[Any]], sites: Mapping[str, Any]
+) -> list[Observation]:
     chosen, items = cache(lambda name, positions: _compact([labels[name][at] for at in positions])), []
     for time, selection, report, noise, source, _, covariates in entries:
         states = {name: chosen(name, at) for name, at in selection.items() if at is not None}
         try:
-            more = {} if covariates is None else {"covariates": covariates}
-            items.append(Observation(time, source=source, **report, **noise, **states, **more))
+            items.append(Observation(time, source=source, **report, **noise, **states, covariates=covariates))
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
+        if source in sites:
+            items[-1].site = sites[source]
     return items
-
-
-def _check_single(observations: Observations, rows: list[int]) -> None:
-    """A positive result is a count of 1 only if one agent was tested, for something that may be absent."""
-    if not rows:
-        return
-    counted = observations.weights[rows]
-    groups = tested_groups(observations.model, counted)
-    least, most = group_sizes(observations.model, groups, observations.times[rows])
-    if (most > 1).any():
-        raise InputError(
-            f"{observations.source(rows[np.argmax(most > 1)])}: a positive result is not a count, since more "
-            "than one agent may be there; name the agent, or write >=1 for present"
-        )
-    acting = np.array([bool(observations[row].actions) for row in rows])
-    if (certain := (least == 1) & (np.diff(groups.indptr) == np.diff(counted.indptr)) & ~acting).any():
-        raise InputError(
-            f"{observations.source(rows[np.argmax(certain)])}: nothing says what a positive result shows; "
-            "map its column to a name such as 'status=infected' with the option columns"
-        )
 
 
 def _still_positive(firsts: Observations) -> list[Observation]:
@@ -281,51 +264,3 @@ def _compact(labels: list[Any]) -> Any:
     if isinstance(labels[0], int) and max(labels) - min(labels) + 1 == len(labels):
         return range(min(labels), max(labels) + 1)
     return tuple(labels)
-
-
-def _as_text(cell: Any) -> Any:
-    """Text that a spreadsheet would take for a formula gets the apostrophe that marks it as text."""
-    formula = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
-    return "'" + cell if formula and not re.fullmatch(r"-\d+", cell) else cell
-
-
-def write_table(frame: pd.DataFrame, path: PathLike) -> None:
-    """Save a frame, without its index, as UTF-8 CSV. The file appears whole or not at all."""
-    safe = frame.rename(columns=_as_text)
-    for position, dtype in enumerate(frame.dtypes):
-        if not pd.api.types.is_numeric_dtype(dtype):
-            safe.isetitem(position, frame.iloc[:, position].astype(object).map(_as_text))
-    text = safe.to_csv(index=False, lineterminator="\n")
-    with atomic_path(path) as temporary:
-        # Excel takes a file for UTF-8 only if it has a byte-order mark.
-        temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
-
-
-def write_observations(observations: Observations, path: PathLike) -> None:
-    """Save observations as a CSV table that `read_observations` reads back."""
-    write_table(observation_table(observations), path)
-
-
-def observation_table(observations: Observations) -> pd.DataFrame:
-    """The table that stands for these observations, without the columns that say nothing."""
-    frame = observations.to_frame()[["time", *observations.space.names, "action"]]
-    for index, item in enumerate(observations):
-        if item.weights is not None or item.noise.function is not None:
-            raise InputError(f"{observations.source(index)}: a table cannot hold weights or a function")
-    noises = [item.noise for item in observations]
-    frame = frame.assign(
-        count=[_count_text(item) for item in observations],
-        detection=[noise.detection for noise in noises],
-        noise=[n.family if n.family in ("poisson", "negative_binomial") else "binomial" for n in noises],
-        dispersion=[noise.dispersion if noise.family == "negative_binomial" else "" for noise in noises],
-        background=[noise.background for noise in noises],
-        false_positive=[getattr(noise, "false_positive", 0.0) for noise in noises],
-    )
-    return frame.drop(columns=[name for name, value in _DEFAULTS.items() if (frame[name] == value).all()])
-
-
-def _count_text(item: Observation) -> str:
-    noise = item.noise
-    if noise.count is not None:
-        return str(noise.count)
-    return f">={noise.lower}" if noise.upper == float("inf") else f"{noise.lower}..{noise.upper}"

@@ -6,7 +6,8 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
-from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing
+from abm_models.observations.families import REAL
+from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing, looks_numeric
 from abm_models.reading.table import Column
 from abm_models.reading.text import fold
 from abm_models.support.errors import InputError
@@ -16,8 +17,8 @@ POSITIVE: Report = {"count": 1}  # known by its identity, since it is a count on
 _BOUND = re.compile(r"(>=|≥|>|<=|≤|<) ?(.+)")
 _DASHES = frozenset("-−–—")
 _WORDS = {
-    **dict.fromkeys(("positive", "pos", "+", "+ve", "yes", "true", "detected"), True),
-    **dict.fromkeys(("negative", "neg", "-ve", "no", "false", "not_detected"), False),
+    **dict.fromkeys(("positive", "pos", "+", "+ve", "yes", "true", "detected", "present"), True),
+    **dict.fromkeys(("negative", "neg", "-ve", "no", "false", "not_detected", "absent"), False),
 }
 _LETTERS = {"y": True, "n": False}
 
@@ -102,6 +103,14 @@ def _own_words(results: Any) -> dict[str, Report]:
                 "give 'positive', 'negative', a count, or '' for not observed"
             )
     return words
+
+
+def as_reported(family: str, read: Callable[[Cell], Report], numbers: Numbers, cell: Cell) -> Report:
+    """A cell under one kind of noise: an index is any number, and a presence may be of several agents."""
+    if family in REAL and (looks_numeric(cell) or str(cell).endswith("%")):
+        return {"count": numbers.real(cell)}
+    report = read(cell)
+    return {"count": 1} if family == "presence" and report in (POSITIVE, {"at_least": 1}) else report
 
 
 def report_readers(

@@ -16,6 +16,7 @@ from abm_models.reading.reports import truth
 from abm_models.reading.table import ANNOTATIONS, Column, Table, show
 from abm_models.reading.times import date_column
 
+_OF_SITES = ("joined", "key", "site")
 _VISITS = frozenset({"visit", "survey", "replicate", "rep", "repeat", "occasion", "visit_number", "visit_no"})
 
 
@@ -65,13 +66,16 @@ class Spare:
         return column.key in _VISITS and not any(all_labels(cells, self.axes[name]) for name in self._summed)
 
     def _doubtful(self, read: Collection[str]) -> list[Column]:
-        unread = [c for c in self.layout.unknown if c.name not in read and c.origin not in ("joined", "key")]
+        unread = [c for c in self.layout.unknown if c.name not in read and c.origin not in _OF_SITES]
         return [column for column in unread if not self._is_visit(column)]
 
     def check(self, read: Collection[str] = ()) -> None:
         """Refuse a column that may change what the counts mean, unless a method has `read` it."""
         doubtful = self._doubtful(read)
-        for column in [*doubtful, *(c for c in self.layout.unknown if c.origin == "key" and self._summed)]:
+        # The name of a site needs no meaning of its own if the other table says where that site is.
+        used = [*self.layout.axes.values(), *(c for c in self.layout.unknown if c.name in read)]
+        placed = any(column.origin in ("joined", "site") for column in used)
+        for column in [*doubtful, *(c for c in self.layout.unknown if c.origin == "key" and not placed)]:
             if column.name not in read and (meant := self._may_mean(column)):
                 row = next(row for row, cell in enumerate(column.cells) if not is_missing(cell))
                 others = ", ".join(repr(other.title) for other in doubtful[:12] if other is not column)
@@ -85,15 +89,16 @@ class Spare:
 
     def _may_mean(self, column: Column) -> list[str]:
         axes, counts, summed = self.axes, self.layout.counts, self._summed
-        if column.origin == "key":  # it is the name of a site, whose coordinates the other table may give
-            return [] if any(c.origin == "joined" for c in self.layout.axes.values()) else summed
+        if column.origin == "key":
+            return summed
         kinds = [
             axes[name].labels[at]
             for name in {name for each in counts for name in each.kind} - {"action"}
             for at in range(len(axes[name].labels))
             if not any(at in (each.kind.get(name) or ()) for each in counts)
         ]
-        absent = [n for n in ("action", *SETTINGS) if n not in {*self.layout.axes, *self.layout.settings}]
+        present = {*self.layout.axes, *self.layout.settings, "sd", "effort"}
+        absent = [name for name in ("action", *SETTINGS) if name not in present]
         if close := near(column.key, [*summed, *absent, *map(str, kinds)]):
             return close
         cells = {cell for cell in column.cells if not is_missing(cell)}
@@ -114,7 +119,10 @@ class Spare:
         """Say which columns are left out, unless one is all that tells apart two counts of the same thing."""
         table, doubtful = self.table, self._doubtful(read)
         visits = [c for c in self.layout.unknown if self._is_visit(c)]
-        telling = [*visits, *(c for c in self.layout.unknown if c.name in read or c.origin == "key")]
+        telling = [
+            *visits,
+            *(c for c in self.layout.unknown if c.name in read or c.origin in ("key", "site")),
+        ]
         first: dict[Any, int] = {}
         for key, row in self.counted if doubtful else ():
             other = first.setdefault((key, *(column.cells[row] for column in telling)), row)
@@ -128,7 +136,10 @@ class Spare:
                         row,
                     )
         if titles := ", ".join(repr(column.title) for column in doubtful):
-            table.warn(f"left out {titles}, which the model does not have")
+            hint = "; to scale the detection by it, give effort='effort'" * any(
+                c.key == "effort" for c in doubtful
+            )
+            table.warn(f"left out {titles}, which the model does not have{hint}")
         for column in visits:
             if column.name not in read and column.origin != "given":
                 table.notes.append(f"The column {column.title!r} only tells repeated counts apart.")

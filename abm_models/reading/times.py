@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Callable, Collection
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,17 @@ _SHORT_UNITS = {"s": "second", "min": "minute", "h": "hour", "d": "day", "w": "w
 _CLOCK = re.compile(r"[ t,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.0*)?)? ?([ap]m)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _NEEDS_START = "a date; give the options start (the date of time 0) and step (such as '1 day')"
+_OR_WITHIN = "correct it, change start or step, or set the option within to put it in its step"
 _SERIAL_ORIGIN = dt.datetime(1899, 12, 30)  # spreadsheets count days from here
+
+
+class Clock(NamedTuple):
+    """The options that turn a table's times into steps."""
+
+    start: Any = None
+    step: Any = None
+    day_first: bool | None = None
+    within: bool = False  # whether a time inside a step belongs to that step
 
 
 def date_readings(cell: Any, century_near: int = 2000) -> dict[bool, dt.datetime]:
@@ -103,13 +113,11 @@ def date_column(cells: Collection[Cell], day_first: bool | None) -> dict[Cell, d
     return readings[0] if readings and readings[0] == readings[-1] else None
 
 
-def read_times(
-    table: Table, column: Column, rows: list[int], start: Any, step: Any, day_first: bool | None
-) -> list[int]:
+def read_times(table: Table, column: Column, rows: list[int], clock: Clock) -> list[int]:
     """The step number of each row, counted from `start`."""
-    if column.key == "date" and start is None and rows:  # even numbers there are seldom steps
+    if column.key == "date" and clock.start is None and rows:  # even numbers there are seldom steps
         raise table.error(f"{column.title} is {show(column.cells[rows[0]])}, {_NEEDS_START}", rows[0])
-    return table.read(column, time_reader(column.cells, table.numbers, start, step, day_first), rows)
+    return table.read(column, time_reader(column.cells, table.numbers, *clock), rows)
 
 
 def time_reader(
@@ -168,7 +176,7 @@ def _numbered(numbers: Numbers, start: Any, step: Any, within: bool) -> Callable
         if within:
             steps = math.floor(steps + 1e-9)
         if abs(steps - round(steps)) > 0.01:  # times such as 1950.083 are rounded
-            raise BadCell(f"which is not a whole number of steps of {length:g} after {first:g}")
+            raise BadCell(f"which is not a whole number of steps of {length:g} after {first:g}; {_OR_WITHIN}")
         if round(steps) < 0:
             raise BadCell(f"which is before the start ({first:g}); correct it, or set the option start")
         return round(steps)
@@ -269,6 +277,6 @@ class _Calendar:
         if not same_day or abs(steps - round(steps)) > 1e-6:
             raise BadCell(
                 f"which is not a whole number of steps of {self.step} after {start:%Y-%m-%d %H:%M}; "
-                "correct it, or change start or step"
+                f"{_OR_WITHIN}"
             )
         return round(steps)

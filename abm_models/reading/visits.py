@@ -11,7 +11,7 @@ from abm_models.reading.layout import Heading, all_labels, axis_columns, is_row_
 from abm_models.reading.sheets import as_cell
 from abm_models.reading.table import Column, Renames, Table, numbered
 from abm_models.reading.text import fold
-from abm_models.reading.times import date_readings, write_times
+from abm_models.reading.times import Clock, date_readings, write_times
 from abm_models.support.errors import InputError, whole_number
 
 _NAMED = re.compile(r"(?:time|date) ?= ?(.+)", re.IGNORECASE)
@@ -125,7 +125,7 @@ def _occasions(table: Table, counts: Numbered, visits: Any, clock: Any) -> tuple
         raise table.error(
             f"{len(keys)} columns of counts are not {each} for each step; mend the option visits"
         )
-    times = write_times([at // each for at in range(len(keys))], *clock)
+    times = write_times([at // each for at in range(len(keys))], *clock[:3])
     return keys, {"visit": [at % each + 1 for at in range(len(keys))], "time": times}
 
 
@@ -161,7 +161,7 @@ def _name_the_rows(table: Table, axes: Mapping[str, Labels]) -> None:
 
 
 def numbered_visits(
-    table: Table, axes: Mapping[str, Labels], renames: Renames, visits: Any, clock: tuple[Any, Any, Any]
+    table: Table, axes: Mapping[str, Labels], renames: Renames, visits: Any, clock: Clock
 ) -> Table:
     """A row for each visit, if the counts are in columns y.1, y.2, ... as R's unmarked keeps them."""
     stems = _stems(table, axes, renames)

@@ -10,10 +10,12 @@ from functools import partial
 from typing import Any
 
 from abm_models import Model, Observations, read_observations
+from abm_models.observations.families import FORMULAS
 from abm_models.reading import read_series
+from abm_models.reading.simulators import takes_observations
 from abm_models.support.errors import InputError
 from polyabm.cli.model_file import ModelFile, read_model_file
-from polyabm.cli.model_file.contents import CAPTURE_OPTIONS, COUNT_OPTIONS, NOISE_OPTIONS, RECORD_OPTIONS
+from polyabm.cli.model_file.contents import CAPTURE_OPTIONS, NOISE_OPTIONS
 
 Arguments = argparse._ActionsContainer  # a parser, or a group of its options
 DRAWS = ("chains", "draws", "warmup", "thin", "seed")
@@ -21,6 +23,7 @@ _CONNECT_SECONDS = 10
 _LOOKS_LIKE_A_YEAR = 1000
 _PLAIN_OPTIONS = (*NOISE_OPTIONS, "start", "step", "day_first", "decimal", "encoding", "sheet")
 _CASE_OPTIONS = ("end", "skip_undated", "surveys", "sites", "time", "visits", "occasions")
+_MAP_OPTIONS = ("weights", "within", "site_crs", "snap")
 
 
 def natural(text: str) -> int:
@@ -149,10 +152,14 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 def add_noise(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the noise (these override the model file's [observations])").add_argument
     add("--detection", type=number_or_name, metavar="P", help="the chance of seeing an agent, or a parameter")
-    add("--noise", choices=("binomial", "poisson", "negative_binomial"), help="default: binomial")
+    add("--noise", choices=tuple(FORMULAS), help="default: binomial")
     add("--dispersion", type=number_or_name, metavar="K", help="of negative binomial noise")
     add("--background", type=number_or_name, metavar="B", help="the mean number of false reports")
     add("--false-positive", type=number_or_name, metavar="P", help="the chance of one, or a parameter")
+    add("--sd", type=number_or_name, metavar="S", help="of normal or lognormal noise")
+    add(
+        "--effort", type=number_or_name, metavar="E", help="a number, a parameter, or the heading of a column"
+    )
 
 
 def _add_records(parser: argparse.ArgumentParser) -> None:
@@ -174,6 +181,10 @@ def _occasions(text: str) -> int | list[str]:
 def _add_visits(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("visits and captures (these override [observations])").add_argument
     add("--sites", metavar="TABLE", help="a table of sites, joined on the columns that both tables have")
+    add("--site-crs", metavar="CRS", help="the coordinate system of the sites, if it is not the landscape's")
+    add("--snap", type=positive_real, metavar="DISTANCE", help="move a site with no cell up to this far")
+    add("--weights", metavar="METHOD", help="the model's method that gives each detector's weights")
+    add("--within", action=argparse.BooleanOptionalAction, help="a time inside a step belongs to that step")
     add("--time", metavar="TIME", help="the time of every row, for a table that has none")
     add("--visits", type=positive, metavar="N", help="how many of the columns y.1, y.2, ... are in each step")
     add("--occasions", type=_occasions, metavar="N", help="of capture histories, or their times, as 1,2,4")
@@ -230,7 +241,7 @@ def table_options(arguments: argparse.Namespace, file: ModelFile) -> dict[str, A
 def _overridden(arguments: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
     lists = given(arguments, "columns", "ignore")
     renames = dict(lists.get("columns", ())) | dict.fromkeys(lists.get("ignore", ()))
-    options = options | given(arguments, *_PLAIN_OPTIONS, *_CASE_OPTIONS)
+    options = options | given(arguments, *_PLAIN_OPTIONS, *_CASE_OPTIONS, *_MAP_OPTIONS)
     if seen := given(arguments, "seen").get("seen"):
         marked = [(mark or "1", status) for mark, _, status in (each.rpartition("=") for each in seen)]
         options["seen"] = {mark: [status for same, status in marked if same == mark] for mark, _ in marked}
@@ -266,7 +277,7 @@ def read_table_of(arguments: argparse.Namespace, file: ModelFile, steps: int | N
             f"the option {unused[0]} goes with capture histories; give the model a field of the type Captures"
         )
     observations = read_observations(table, file.model, steps=steps, **options)
-    file.check_names(observations.parameter_names)
+    file.check_names(observations.arguments.plain)
     return observations
 
 
@@ -276,17 +287,12 @@ def read_inputs(arguments: argparse.Namespace) -> Inputs:
     options = table_options(arguments, file)
     steps = file.steps if arguments.steps is None else arguments.steps
     observations: Any
-    if isinstance(file.model, Model):
+    if isinstance(file.model, Model) or takes_observations(file.model, options):
         observations = read_table_of(arguments, file, steps)
         last = max((item.time + bool(item.actions) for item in observations), default=None)
         if steps is None:
             refuse_years(arguments, observations)
     else:
-        of_agents = (*NOISE_OPTIONS, *RECORD_OPTIONS, *COUNT_OPTIONS, *CAPTURE_OPTIONS)
-        if unused := [name for name in of_agents if name in options]:
-            raise InputError(
-                f"{type(file.model).__name__} has its own noise; leave out the option {unused[0]}"
-            )
         observations = read_series(arguments.observations, **options)
         file.check_names(())
         last = len(observations) - 1

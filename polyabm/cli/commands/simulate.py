@@ -13,9 +13,9 @@ import pandas as pd
 from abm_models import Model, Observation, Observations, Trajectory, simulate
 from abm_models.reading import write_table
 from abm_models.reading.cells import Labels
-from abm_models.reading.observations import observation_table
 from abm_models.reading.text import fold
 from abm_models.reading.times import write_times
+from abm_models.reading.writing import observation_table
 from abm_models.support.errors import InputError, suggest
 from polyabm.cli import options, results
 from polyabm.cli.model_file import ModelFile, read_model_file

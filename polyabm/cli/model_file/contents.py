@@ -20,9 +20,9 @@ from polyabm.cli.model_file.syntax import as_table, match_key, number, read_toml
 
 _SECTIONS = ("parameters", "priors", "ranges", "observations", "derived")
 _KEYS = ("model", "steps", *_SECTIONS)
-NOISE_OPTIONS = ("detection", "noise", "dispersion", "background", "false_positive")
+NOISE_OPTIONS = ("detection", "noise", "dispersion", "background", "false_positive", "sd", "effort")
 RECORD_OPTIONS = ("results", "where", "events", "end", "skip_undated", "first_seen", "surveys")
-COUNT_OPTIONS = ("labels", "sites", "time", "visits")
+COUNT_OPTIONS = ("labels", "sites", "time", "visits", "weights", "within", "site_crs", "snap")
 CAPTURE_OPTIONS = ("occasions", "seen")
 
 
@@ -91,7 +91,7 @@ def _interpret(path: Path, content: dict[str, Any], table: Any, overriding: Any)
     content = with_keys(content, _KEYS, "the file")
     more = (*NOISE_OPTIONS, *RECORD_OPTIONS, *COUNT_OPTIONS, *CAPTURE_OPTIONS, "start", "step", "day_first")
     options = table_options(content.get("observations", {}), more, "[observations]")
-    for name in set(options).intersection(NOISE_OPTIONS):
+    for name in set(options).intersection((*NOISE_OPTIONS, "snap")):
         if isinstance(options[name], str) and looks_numeric(options[name].strip()):
             options[name] = number(name, options[name])
     if "sites" in options:

@@ -22,7 +22,8 @@ from abm_models.reading import Captures
 from abm_models.reading.text import read_bytes
 from abm_models.support.errors import InputError, listing, suggest
 from abm_models.support.vectors import Labelled, label_text, labels_of, numbers_of, shaped_like
-from polyabm.cli.model_file.syntax import flag, match_key, number, with_keys
+from polyabm.cli.model_file.maps import is_landscape, landscape
+from polyabm.cli.model_file.syntax import as_path, flag, match_key, number, with_keys
 
 _TABLE_OPTIONS = ("columns", "ignore", "decimal", "encoding", "sheet")
 _OPTIONS = {"covariates": ("use", "intercept"), "edges": ("agents", "directed")}
@@ -159,8 +160,10 @@ def build_model(
     for name, field in fields.items():
         default = getattr(maker, name, None) if made else _default(maker, name)
         if field.is_a("Captures") or isinstance(default, Captures):
-            if found := histories(_path(name, given[name], folder) if name in given else None):
+            if found := histories(as_path(name, given[name], folder) if name in given else None):
                 ready[name] = found
+        elif name in given and is_landscape(field.is_a("Landscape"), given[name], field.kind):
+            ready[name] = landscape(name, given[name], folder)
         elif name in given and (vector := _labelled(field, given[name], default)) is not None:
             ready[name] = vector
     given = {name: value for name, value in given.items() if name not in ready}
@@ -243,7 +246,7 @@ def _labelled(field: _Field, value: Any, default: Any) -> Any:
 def sites_spec(value: Any, folder: Path) -> dict[str, Any]:
     """The option `sites`: a path, or a table such as { table = "sites.xlsx", sheet = "2024" }."""
     options = table_options(value if isinstance(value, Mapping) else {"table": value}, ("table",), "sites")
-    return options | {"table": _path("sites", options.get("table"), folder)}
+    return options | {"table": as_path("sites", options.get("table"), folder)}
 
 
 def _aligned(frame: pd.DataFrame, agents: list[Any], path: Path) -> pd.DataFrame:
@@ -264,7 +267,7 @@ def _covariates(field: _Field, frame: pd.DataFrame, one_column: bool) -> Any:
 def table_options(table: Any, more: tuple[str, ...], where: str) -> dict[str, Any]:
     """The options of a reader. TOML has no None, so the columns to leave out are listed under `ignore`."""
     options = with_keys(table, (*more, *_TABLE_OPTIONS), where)
-    for name in {"intercept", "directed", "day_first", "skip_undated"} & set(options):
+    for name in {"intercept", "directed", "day_first", "skip_undated", "within"} & set(options):
         options[name] = flag(name, options[name])
     for name in {"columns", "labels", "results", "where", "events", "first_seen"} & set(options):
         if not isinstance(options[name], Mapping):
@@ -293,15 +296,7 @@ def _table_spec(field: _Field, value: Any, folder: Path) -> tuple[str, Path, dic
         return None
     kind = match_key(key, _OPTIONS) or usual
     options = table_options({k: v for k, v in value.items() if k != key}, _OPTIONS[kind], field.name)
-    return kind, _path(field.name, value[key], folder), options
-
-
-def _path(name: str, value: Any, folder: Path) -> Path:
-    if not isinstance(value, str) or re.search(r"[\x00-\x1f]", value):
-        raise InputError(
-            f"{name} is {value!r:.60}, which is not a path; write it in quotes, with / in place of \\"
-        )
-    return folder / Path(value.strip().replace("\\", "/")).expanduser()
+    return kind, as_path(field.name, value[key], folder), options
 
 
 def _value(field: _Field, value: Any, folder: Path) -> Any:
@@ -310,7 +305,7 @@ def _value(field: _Field, value: Any, folder: Path) -> Any:
     if field.is_a("bool"):
         return flag(field.name, value)
     if field.is_a("Path"):
-        return _path(field.name, value, folder)
+        return as_path(field.name, value, folder)
     if "str" in re.findall(r"\w+", field.kind):
         return tuple(value) if isinstance(value, list) and not field.is_a("list") else value
     if isinstance(value, float):

@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from abm_models.reading.cells import BadCell, Numbers
@@ -104,3 +105,12 @@ def flag(name: str, value: Any) -> bool:
     if fold(value) not in spellings:
         raise InputError(f"{name} is {value!r:.60}, but it must be true or false")
     return spellings[fold(value)]
+
+
+def as_path(name: str, value: Any, folder: Path) -> Path:
+    """A file that the model file names, from the folder of that."""
+    if not isinstance(value, str) or re.search(r"[\x00-\x1f]", value):
+        raise InputError(
+            f"{name} is {value!r:.60}, which is not a path; write it in quotes, with / in place of \\"
+        )
+    return folder / Path(value.strip().replace("\\", "/")).expanduser()

@@ -69,3 +69,19 @@ def test_labelled_vectors_and_hierarchical_priors():
     assert list(file.priors) == ["beta[forest]", "effect[2020]", "effect[2021]", "sigma"]
     assert file.priors["effect[2020]"] == Varying(0, "sigma")
     file.check_names(())
+
+
+@pytest.mark.usefixtures("cli")
+def test_a_landscape_with_its_sites():
+    Path("own.py").write_text(
+        "from tests.abm_models.reading.test_noises import Island, Landscape\n"
+        "def island(land: Landscape):\n    return Island(land)\n"
+    )
+    Path("land.toml").write_text(
+        'model = "own.py:island"\n[parameters.land]\nraster = [[1, 0], [1, 1]]\norigin = [0, 200]\n'
+        'cell_size = 100\n[observations]\nnoise = "poisson"\n'
+    )
+    Path("c.csv").write_text("time,x,y,count,nights\n0,150,110,4,2\n")
+    with pytest.warns(UserWarning, match="nearest open cell"):
+        [found] = inputs("land.toml c.csv --snap 70 --effort nights --detection 1.5").observations
+    assert (found.coordinates["cell"], found.noise.detection) == (2, 3)
