@@ -4,7 +4,9 @@ from abm_models.catalogue.epidemics import SIR, SIS, Static
 from abm_models.catalogue.measles import Measles
 from abm_models.catalogue.predation import CatMouse, PredatorPrey
 from abm_models.catalogue.series import Autoregression, GammaPoisson, NormalMean, StochasticVolatility
+from abm_models.external import from_command, from_mesa, from_runs
 from abm_models.language.hazards import competing
+from abm_models.language.landscape import Landscape
 from abm_models.language.model import Model
 from abm_models.language.sensors import Sensor
 from abm_models.language.simulation import Trajectory, log_probability, simulate
@@ -21,7 +23,15 @@ from abm_models.language.starts import (
 )
 from abm_models.language.states import Agents
 from abm_models.observations.observations import Observation, Observations, observe
-from abm_models.reading import read_covariates, read_edges, read_observations, write_observations
+from abm_models.reading import (
+    Captures,
+    read_captures,
+    read_covariates,
+    read_edges,
+    read_observations,
+    write_observations,
+)
+from abm_models.reading.landscapes import read_landscape
 from abm_models.runtime.priors import Varying
 from abm_models.support.errors import InputError, LimitError, ModelError
 from abm_models.support.limits import set_limits
@@ -33,6 +43,7 @@ __all__ = [
     "Agents",
     "Autoregression",
     "Bernoulli",
+    "Captures",
     "CatMouse",
     "Exactly",
     "Fixed",
@@ -40,6 +51,7 @@ __all__ = [
     "Grid",
     "InputError",
     "Labelled",
+    "Landscape",
     "LimitError",
     "Measles",
     "Model",
@@ -60,10 +72,15 @@ __all__ = [
     "Varying",
     "ZeroInflated",
     "competing",
+    "from_command",
+    "from_mesa",
+    "from_runs",
     "log_probability",
     "observe",
+    "read_captures",
     "read_covariates",
     "read_edges",
+    "read_landscape",
     "read_observations",
     "set_limits",
     "simulate",
