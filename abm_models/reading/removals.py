@@ -128,7 +128,9 @@ def _merged(
         else:
             trial = round(count / max(float(typical[time, states].sum()), 2 * count), 12)
             takes.append(Take(time, states, trial=trial))
-            made.append(Observation(time, log_likelihood=Given(count, trial), **about))
+            # As a count of actions it is weighed together with the catch, so a filter's means stay right.
+            everyone = structure_of(model).actions
+            made.append(Observation(time, action=everyone, log_likelihood=Given(count, trial), **about))
         for item in made:
             item.site = sited.sites.get(table.place(first))
         seen += made

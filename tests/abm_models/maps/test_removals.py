@@ -88,7 +88,7 @@ def test_filters_give_the_likelihood_of_the_sums(method):
 
 def test_a_row_for_each_animal_is_a_count_and_the_catchability_compiles():
     _, catches = read_removals({"time": [1, 1, 0], "easting": [21, 29, 3], "northing": [1, 2, 3]}, Rats())
-    assert [(o.time, o.coordinates, o.noise.count) for o in catches if o.actions] == [
+    assert [(o.time, o.coordinates, o.noise.count) for o in catches if o.noise.count] == [
         (0, {"cell": 0}, 1),
         (1, {"cell": 1}, 2),
     ]
