@@ -179,7 +179,7 @@ def _lookup(problem: Problem, readings: sparse.csr_array) -> Lookup:
     return Lookup(
         layout.n_cells,
         layout.n_actions,
-        table.base[state],
+        table.first_rows(state, time),
         reading,
         table.stride[state],
         readings,

@@ -145,9 +145,11 @@ class Updater:
         table, occupancy = self._target.problem.table, self._target.layout.split(position.counts)[0]
         times, states = np.nonzero(occupancy[:-1])
         sensed = table.clipped(states, table.structure.sense(occupancy, times, states))
-        actual = action_probabilities(position.setting[0], table.structure, states, sensed, lenient=True)
+        actual = action_probabilities(
+            position.setting[0], table.structure, states, sensed, times, lenient=True
+        )
         if not np.allclose(
-            actual, position.weights.rule[table.rows_of(states, sensed)], rtol=1e-7, atol=1e-12
+            actual, position.weights.rule[table.rows_of(states, sensed, times)], rtol=1e-7, atol=1e-12
         ):
             what = "which states behave alike, in a way that trial values did not show"
             raise changes_shape(self._target.unknowns.names, what)

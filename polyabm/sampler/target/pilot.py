@@ -8,7 +8,7 @@ import numpy as np
 from abm_models import Model, ModelError
 from abm_models.language.simulation import advance
 from abm_models.language.structure import Structure, structure_at
-from abm_models.language.tables import RuleTable
+from abm_models.language.tables import RuleTable, has_whole_readings
 from polyabm.sampler.target.sources import sources_by_time
 
 _EXPLODED = 200_000
@@ -30,7 +30,7 @@ class Pilot:
 
         The second is the paper's approximation (its equation 28). Rows never seen get a little weight.
         """
-        rows = table.rows_of(self.states, self.sensed)
+        rows = table.rows_of(self.states, self.sensed, self.times)
         starts, block_of = table.blocks()
         sizes = np.diff(starts, append=len(table.probabilities))
         visits = np.bincount(rows, minlength=len(table.probabilities)) + np.repeat(1 / sizes, sizes)
@@ -60,7 +60,7 @@ def run_pilot(models: Sequence[Model], structure: Structure, steps: int) -> Pilo
             now = structure_at(model, structure, min(t, max(steps - 1, 0)))
             readings = (
                 0 * largest
-                if structure.untabulable
+                if not has_whole_readings(structure)
                 else np.minimum(now.forms @ occupancy.T, now.caps[:, None])
             )
             largest = np.maximum(largest, [occupancy.max(), readings.max(initial=0), occupancy.sum(1).max()])

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from abm_models import Model, Observations
 from abm_models.language.structure import Structure, action_probabilities, structure_of
-from abm_models.language.tables import RuleTable, tabulate
+from abm_models.language.tables import RuleTable, has_whole_readings, tabulate
 from abm_models.support.errors import LimitError
 from abm_models.support.limits import check_limit
 from polyabm.sampler.target import bounds
@@ -26,7 +26,7 @@ from polyabm.sampler.target.tallies import Tallies, gather_tallies, implied_coun
 
 # A model, with values for the parameters that the observations name.
 Setting = tuple[Model, Mapping[str, float]]
-_SPARE_ROWS = 1_000_000
+_SPARE_ROWS, _TIMED_ROWS = 1_000_000, 10_000_000
 _BYTES_PER_AGENT = 200  # at one time, in one chain's forest
 
 
@@ -121,7 +121,7 @@ class Problem:
         times, states = np.nonzero(occupancy)
         sensed = self.structure.sense(occupancy, times, states)
         for change in np.vstack([unit := np.eye(sensed.shape[1], dtype=int), -unit]):
-            rows = table.rows_of(states, np.maximum(sensed + change, 0))
+            rows = table.rows_of(states, np.maximum(sensed + change, 0), times)
             if len(rows := rows[~weights.rule[rows].any(axis=1)]):
                 return int(rows[0])
         return None
@@ -129,8 +129,9 @@ class Problem:
     def why_barred(self, row: int, model: Model) -> str:
         """What is wrong with the rule in a barred row."""
         try:
+            table = self.table
             action_probabilities(
-                model, self.structure, self.table.row_state[[row]], self.table.row_sensed[[row]], 0
+                model, self.structure, table.row_state[[row]], table.row_sensed[[row]], table.row_time[row]
             )
         except ValueError as error:
             return str(error)
@@ -167,7 +168,7 @@ def _cap(scale: float, *sizes: float | np.ndarray) -> np.ndarray:
 
 
 def _tabulate(
-    settings: Sequence[Setting], sources: Sources, cap: float, sparing: bool
+    settings: Sequence[Setting], sources: Sources, cap: float, sparing: bool, steps: int
 ) -> tuple[RuleTable, np.ndarray, np.ndarray]:
     """The rule's table, its entries that can be positive, and the forms that can pass its end."""
     models = [model for model, _ in settings]
@@ -181,12 +182,17 @@ def _tabulate(
     rows = (np.append(top, 0)[structure.form_of] + 1.0).prod(axis=1).sum()
     if sparing and rows * len(models) > max(_SPARE_ROWS, 20 * structure.space.size * len(models)):
         raise LimitError("the table is not worth its size")
-    table = tabulate(models[0], top, models[1:])
+    if structure.timed_rule and rows * steps * len(models) > _TIMED_ROWS:
+        raise LimitError("the table has too many steps")
+    table = tabulate(models[0], top, models[1:], steps)
     positive = np.array([table.revalued(model).probabilities > 0 for model in models])
     allowed, (starts, _) = np.asarray(positive.any(axis=0)), table.blocks()
     if len(models) > 1:  # a row that was invalid may be valid at other values
         anywhere = np.repeat(np.logical_or.reduceat(allowed, starts), np.diff(starts, append=len(allowed)), 0)
         allowed = np.where(positive.any(axis=2, keepdims=True).all(axis=0), allowed, anywhere)
+        allowed = (
+            table.in_any_step(allowed) if structure.timed_rule else allowed
+        )  # a parameter may move a date
     return table, allowed, top < limit
 
 
@@ -227,15 +233,19 @@ def build_problem(
     heaviest_form = float(structure.forms.sum(axis=1).max(initial=0))
     reading = max(pilot.largest_reading, min(implied.max(initial=0), crowd * heaviest_form))
     stand_in, reason = None, structure.untabulable
+    if has_whole_readings(structure) and (structure.children >= 0).sum(axis=2).max() > 1:
+        reason = (
+            None  # no whole path can be drawn where agents breed, so a table for each step is worth its size
+        )
     if not (reason and substitute):
         try:
             table, allowed, open_ended = _tabulate(
-                settings, sources, float(_cap(cap_scale, reading)), sparing
+                settings, sources, float(_cap(cap_scale, reading)), sparing, steps
             )
         except LimitError:
             if not substitute:
                 raise
-            reason = "the sensors have too many readings to tabulate"
+            reason = structure.untabulable or "the sensors have too many readings to tabulate"
     if reason and substitute:
         stand_in = substitute(reason, pilot)
         table, allowed, pilot = stand_in.table, stand_in.allowed, stand_in.pilot

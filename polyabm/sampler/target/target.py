@@ -219,9 +219,11 @@ class Target:
         problem, table = self.problem, self.problem.table
         if problem.stand_in:
             return problem.weights.rule
-        rule = self.rule.probabilities(values, table.row_state, table.row_sensed)
+        rule = self.rule.probabilities(values, table.row_state, table.row_sensed, table.row_time)
         if (invalid := np.isnan(rule[:, 0])).any():
-            again = self.rule.probabilities(values, table.row_state[invalid], problem.attainable[invalid])
+            again = self.rule.probabilities(
+                values, table.row_state[invalid], problem.attainable[invalid], table.row_time[invalid]
+            )
             rule[invalid] = np.nan_to_num(again)
         return self._checked(rule)
 

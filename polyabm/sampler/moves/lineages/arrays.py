@@ -160,7 +160,10 @@ def empty_forest(problem: Problem, typical_rule: np.ndarray) -> Forest:
         observing["member_starts"][1:],
     )
     cells["pattern"] = pattern[cells["state"]]
-    spots["row"], spots["first"] = table.base[cells["state"]], NOBODY
+    spots["row"], spots["first"] = (
+        table.first_rows(cells["state"], cells["time"] % max(layout.steps, 1)),
+        NOBODY,
+    )
     sites["effort"], sites["source"] = 1, NO_SOURCE
     sites["source"][problem.sources.cells[order]] = np.arange(len(order))
     now = np.zeros(1, NOW)
