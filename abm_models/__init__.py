@@ -8,6 +8,7 @@ from abm_models.external import from_command, from_mesa, from_runs
 from abm_models.language.hazards import competing
 from abm_models.language.landscape import Landscape
 from abm_models.language.model import Model
+from abm_models.language.removals import Removals
 from abm_models.language.sensors import Sensor
 from abm_models.language.simulation import Trajectory, log_probability, simulate
 from abm_models.language.simulator import Simulator
@@ -31,7 +32,9 @@ from abm_models.reading import (
     read_observations,
     write_observations,
 )
+from abm_models.reading.camtrap import read_camtrap_dp
 from abm_models.reading.landscapes import read_landscape
+from abm_models.reading.removals import read_removals
 from abm_models.runtime.priors import Varying
 from abm_models.support.errors import InputError, LimitError, ModelError
 from abm_models.support.limits import set_limits
@@ -64,6 +67,7 @@ __all__ = [
     "OneOf",
     "Poisson",
     "PredatorPrey",
+    "Removals",
     "Sensor",
     "Simulator",
     "Static",
@@ -77,11 +81,13 @@ __all__ = [
     "from_runs",
     "log_probability",
     "observe",
+    "read_camtrap_dp",
     "read_captures",
     "read_covariates",
     "read_edges",
     "read_landscape",
     "read_observations",
+    "read_removals",
     "set_limits",
     "simulate",
     "write_observations",

@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from abm_models import InputError, Model, Observation, Observations
+from abm_models.language.removals import check_removals
 from abm_models.language.structure import state_space, structure_of
 from abm_models.runtime.kernel import Converged, Plan
 from abm_models.runtime.runner import Runner
@@ -128,9 +129,9 @@ def sample(
     _check_size(model, steps, runner.threads, plan.chains * plan.draws)
     try:
         with progress_bar(None, "building the polyhedron", progress, "stage"):
-            target = Target(
-                model, Observations.of(model, observations), steps, priors, bool(fermionic), cap_scale
-            )
+            observations = Observations.of(model, observations)
+            check_removals(model, observations, 0, steps)
+            target = Target(model, observations, steps, priors, bool(fermionic), cap_scale)
             label = None if seed is None else "/".join(map(str, (seeds.entropy, *seeds.spawn_key)))
             saved = [] if names else saved_moves(checkpoint)
             sampler = Sampler(
