@@ -102,17 +102,18 @@ class Command:
                 raise ModelError(str(error).replace(str(table), "the program's table")) from None
 
     def _identity(self) -> Any:
-        """What a journal compares: the arguments, and the contents of the files among them."""
-        contents: list[Any] = []
-        for argument in self.arguments:
+        """What a journal compares: not where it runs, nor for how long it may."""
+        return self.arguments
+
+    def files(self) -> dict[str, Any]:
+        """A digest of each file that an argument names, such as the script or the model."""
+        found: dict[str, Any] = {}
+        for name in (argument.rpartition("=")[2] for argument in self.arguments):
             with suppress(OSError, ValueError):
-                if (path := Path(self.folder, argument.rpartition("=")[2])).is_file():
+                if (path := Path(self.folder, name)).is_file() and (size := path.stat().st_size):
                     with open(path, "rb") as file:
-                        size = path.stat().st_size
-                        contents.append(
-                            size if size > _LARGEST_READ else file_digest(file, "sha256").digest()
-                        )
-        return self.arguments, contents
+                        found[name] = size if size > _LARGEST_READ else file_digest(file, "sha256").digest()
+        return found
 
 
 def _slots(arguments: Sequence[str]) -> set[str]:

@@ -92,6 +92,20 @@ def variation(surface: Surface, bandwidth: float, weight: float) -> Callable[[np
     return log_variation
 
 
+def next_points(surface: Surface, bandwidth: float, candidates: np.ndarray, count: int) -> np.ndarray:
+    """The rows of the (k, d) candidates that are best one after another, each given those before it."""
+    inverse = (surface.projector / np.maximum(surface.weights, 1e-300)) @ surface.projector.T
+    root = np.linalg.cholesky(np.linalg.inv(-surface.c))
+    jacobian = root.T @ root @ root.T @ gradient_map(surface.peak)
+    x, omega = features(candidates), np.exp(-surface.gap(candidates) / bandwidth)
+    spread, chosen = x @ inverse, []
+    for _ in range(count):
+        damping = omega / (1 + omega * (spread * x).sum(axis=1))
+        chosen.append(best := int((damping * ((spread @ jacobian.T) ** 2).sum(axis=1)).argmax()))
+        spread -= damping[best] * np.outer(spread @ x[best], spread[best])
+    return np.array(chosen)
+
+
 def next_point(surface: Surface, bandwidth: float, weight: float, bounds: np.ndarray | None) -> NextPoint:
     """The best point near the design and within the (d, 2) `bounds`.
 

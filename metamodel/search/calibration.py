@@ -19,7 +19,7 @@ from metamodel.inference.cautions import Caution
 from metamodel.inference.confidence import HypothesisTest, Interval, Region, Summary
 from metamodel.inference.fitted import Fit, Options
 from metamodel.search import journal, plots, search, verdict
-from metamodel.search.history import History
+from metamodel.search.history import FOR_POSTERIOR, History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,17 +43,23 @@ class Calibration:
 
     def __init__(self, history: History) -> None:
         self._history, self._space = history, history.settings.space
+        if history.settings.simulator == FOR_POSTERIOR:
+            raise InputError(
+                "these runs were made for a posterior; give the file to polyabm.fit as checkpoint"
+            )
         complete = [each for each in history.search if not each.pending]
         if not complete:
             raise InputError("the first round of simulations is not finished; run calibrate again to resume")
         self._view = search.view_of(history, complete[-1].window)
+        if self._view.surface is None and self._view.pool:
+            raise InputError(f"too few runs in the last window can be used. {self._view.pool.failures()}")
         if self._view.surface is None:
             raise InputError(
                 f"{self._view.failed.sum()} of the {self._view.inside.sum()} simulations in the last window "
                 "gave minus infinity, which leaves too few to fit; use more particles, a better filter, or "
                 "ranges in which the data are possible"
             )
-        self._replicates, self._replicate_failures = search.replicate_fits(history)
+        self._replicates, self._replicate_failures = search.replicate_fits(history, self._view)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -94,6 +100,8 @@ class Calibration:
         values = {name: self._space.natural(i, view.points[:, i]) for i, name in enumerate(self.names)}
         number = np.repeat(np.arange(len(rounds)) + 1, [len(each.results) for each in rounds])
         rest = {"round": number, "log_likelihood": view.totals, "used": view.usable}
+        if view.pool:
+            rest["failure"] = [each.failures.get(at, "") for each in rounds for at in sorted(each.results)]
         return pd.concat([pd.DataFrame(values), pd.DataFrame(rest)], axis=1)
 
     def interval(
@@ -215,7 +223,8 @@ class Calibration:
         self, result: Interval | Region | HypothesisTest, notes: tuple[Caution, ...]
     ) -> tuple[Caution, ...]:
         reworded = tuple(verdict.in_context(each, self._view) for each in result.warnings)
-        return self._faults + notes + reworded + verdict.lopsided(self._view, self.names)
+        others = verdict.lopsided(self._view, self.names) + verdict.failed_runs(self._view)
+        return self._faults + notes + reworded + others
 
 
 def _overview(result: Calibration, level: float) -> Iterator[str]:
@@ -284,7 +293,10 @@ def _parameters(result: Calibration, level: float) -> pd.DataFrame:
 
 def _facts(result: Calibration) -> Iterator[tuple[str, Any]]:
     fit, history = result.fit, result._history
-    yield "Observations", fit.log_likelihoods.shape[1]
+    if compared := history.settings.compared:
+        yield "Summaries", "; ".join(compared["names"])
+    else:
+        yield "Observations", fit.log_likelihoods.shape[1]
     if fit.concave:
         yield "Fitted log-likelihood at the estimate", f"{fit.predict(fit.estimate)[0]:,.2f}"
     yield "Standard deviation of one simulation", math.sqrt(fit.variance)
@@ -295,7 +307,7 @@ def _facts(result: Calibration) -> Iterator[tuple[str, Any]]:
             "blocks": f"blocks of {k1.block_size}",
             "independent": "independent observations",
             "autocovariance": f"autocovariances to lag {k1.max_lag}",
-            "simulation": f"{sum(each.data_sets for each in history.replicates)} simulated data sets",
+            "simulation": f"{len(result._replicates)} simulated data sets",
         }
         yield "Sampling noise (K1)", f"from {how[k1.method]}; {k1.degrees_of_freedom:.3g} degrees of freedom"
         yield "Monte Carlo correction", "on" if options.get("corrected") else "off"

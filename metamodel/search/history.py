@@ -8,6 +8,9 @@ import numpy as np
 from metamodel.search.space import Space, Window
 
 BY_FUNCTION = "a function"  # the `simulator` of a calibration that runs no filter of ours
+BY_RUNS, FOR_POSTERIOR = "whole runs, by a synthetic likelihood", "whole runs, gathered for a posterior"
+DESIGNS = ("windows", "points")
+_PATIENCE = 30
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,10 @@ class Settings:
     sampling: str
     block_size: int | None
     n_data_sets: int
+    design: str = "windows"
+    compared: dict[str, Any] | None = (
+        None  # for whole runs: the summaries' `names`, and their `observed` values
+    )
 
     def seed(self, *key: int) -> np.random.SeedSequence:
         """A stream of its own for each key, so that no result depends on the order of the work."""
@@ -35,7 +42,8 @@ class Round:
     """A batch of simulations at working `points`, with the `results` that have arrived, by position.
 
     A round of the search is meant to bring its `window` up to `aim` points. In a round with `data_sets`, the
-    points are shared out in order among that many new data sets, simulated at the window's centre.
+    points are shared out in order among that many new data sets, simulated at the window's centre. A whole
+    run that failed has an empty result, and its reason among the `failures`.
     """
 
     window: Window
@@ -43,10 +51,16 @@ class Round:
     points: np.ndarray
     data_sets: int = 0
     results: dict[int, np.ndarray] = field(default_factory=dict)
+    failures: dict[int, str] = field(default_factory=dict)
 
     @property
     def pending(self) -> list[int]:
         return [position for position in range(len(self.points)) if position not in self.results]
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether its first runs all failed, which is more likely a fault than bad values."""
+        return all(position in self.failures for position in range(min(len(self.points), _PATIENCE)))
 
     def data_set(self, position: int) -> int:
         return position * self.data_sets // len(self.points)

@@ -19,11 +19,10 @@ from abm_models.support.files import PathLike, atomic_path, check_writable, too_
 from metamodel.search.history import History, Round, Settings
 from metamodel.search.space import Space, Window
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a file that needs nothing new is still written as version 1
 _APPLICATION = 0x7061626D  # "pabm"
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION};
-PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE settings (json TEXT NOT NULL);
 INSERT INTO settings VALUES ('');
 CREATE TABLE rounds (round INTEGER PRIMARY KEY, json TEXT NOT NULL);
@@ -31,6 +30,11 @@ CREATE TABLE simulations (
     round INTEGER, position INTEGER, log_likelihoods BLOB NOT NULL, PRIMARY KEY (round, position)
 );
 """
+_FAILURES = "CREATE TABLE IF NOT EXISTS failures (round INTEGER, position INTEGER, message TEXT NOT NULL)"
+_NEW_SETTINGS = {
+    "design": "windows",
+    "compared": None,
+}  # those of version 2, and what version 1 means by them
 
 
 class Journal:
@@ -45,12 +49,24 @@ class Journal:
                 _insert_round(self._connection, len(self.history.rounds), planned)
         self.history.rounds.append(planned)
 
-    def add_result(self, position: int, values: np.ndarray) -> None:
-        """Record a simulation of the last round."""
+    def add_result(self, position: int, outcome: np.ndarray | str) -> None:
+        """Record a simulation of the last round, or why it failed."""
         if self._connection:
             with self._connection:
-                _insert_result(self._connection, len(self.history.rounds) - 1, position, values)
-        self.history.rounds[-1].results[position] = values
+                _insert_result(self._connection, len(self.history.rounds) - 1, position, outcome)
+        if isinstance(outcome, str):
+            self.history.rounds[-1].failures[position] = outcome
+        self.history.rounds[-1].results[position] = np.zeros(0) if isinstance(outcome, str) else outcome
+
+    def forget_failures(self) -> None:
+        """Make the last round's failed runs pending again."""
+        index, last = len(self.history.rounds) - 1, self.history.rounds[-1]
+        if self._connection:
+            with self._connection:
+                self._connection.execute("DELETE FROM failures WHERE round = ?", [index])
+        for position in last.failures:
+            del last.results[position]
+        last.failures.clear()
 
 
 @contextmanager
@@ -105,7 +121,7 @@ def write(history: History, path: Path) -> Path:
         for index, each in enumerate(history.rounds):
             _insert_round(connection, index, each)
             for position, values in sorted(each.results.items()):
-                _insert_result(connection, index, position, values)
+                _insert_result(connection, index, position, each.failures.get(position, values))
         # SQLite would apply the half-done commit of a killed run to the new file that takes its name.
         Path(f"{path.resolve()}-journal").unlink(missing_ok=True)
     return path
@@ -160,6 +176,13 @@ def _read_history(connection: sqlite3.Connection) -> History:
         history.rounds.append(Round(window, plan["aim"], np.array(plan["points"]), plan["data_sets"]))
     for index, position, values in connection.execute("SELECT * FROM simulations"):
         history.rounds[index].results[position] = np.frombuffer(values, dtype="<f8")
+    for index, position, message in (
+        connection.execute("SELECT * FROM failures") if saved.get("compared") else ()
+    ):
+        history.rounds[index].results[position], history.rounds[index].failures[position] = (
+            np.zeros(0),
+            message,
+        )
     if connection.execute("PRAGMA table_info(fingerprints)").fetchall():  # the table is optional
         history.fingerprints = dict(
             json.loads(connection.execute("SELECT json FROM fingerprints").fetchone()[0])
@@ -179,7 +202,15 @@ def _connect(path: Path) -> Iterator[sqlite3.Connection]:
 
 
 def _set_inputs(connection: sqlite3.Connection, history: History) -> None:
-    connection.execute("UPDATE settings SET json = ?", [json.dumps(dataclasses.asdict(history.settings))])
+    settings = {
+        k: v for k, v in dataclasses.asdict(history.settings).items() if v != _NEW_SETTINGS.get(k, ...)
+    }
+    connection.execute("UPDATE settings SET json = ?", [json.dumps(settings)])
+    connection.execute(
+        f"PRAGMA user_version = {1 if settings.keys().isdisjoint(_NEW_SETTINGS) else FORMAT_VERSION}"
+    )
+    if history.settings.compared:
+        connection.execute(_FAILURES)
     connection.execute("CREATE TABLE IF NOT EXISTS fingerprints (json TEXT NOT NULL)")
     connection.execute("DELETE FROM fingerprints")
     connection.execute("INSERT INTO fingerprints VALUES (?)", [json.dumps(history.fingerprints)])
@@ -191,6 +222,11 @@ def _insert_round(connection: sqlite3.Connection, index: int, planned: Round) ->
     connection.execute("INSERT INTO rounds VALUES (?, ?)", [index, json.dumps(plan)])
 
 
-def _insert_result(connection: sqlite3.Connection, index: int, position: int, values: np.ndarray) -> None:
-    blob = values.astype("<f8").tobytes()
-    connection.execute("INSERT INTO simulations VALUES (?, ?, ?)", [index, position, blob])
+def _insert_result(
+    connection: sqlite3.Connection, index: int, position: int, outcome: np.ndarray | str
+) -> None:
+    if isinstance(outcome, str):
+        connection.execute("INSERT INTO failures VALUES (?, ?, ?)", [index, position, outcome])
+    else:
+        blob = outcome.astype("<f8").tobytes()
+        connection.execute("INSERT INTO simulations VALUES (?, ?, ?)", [index, position, blob])

@@ -109,11 +109,11 @@ def regions(fit: Fit, space: Space, level: float, target: str, options: Options)
 def search(view: View, space: Space, estimate: np.ndarray) -> "Figure":
     """Each parameter's value in each simulation, in order."""
     figure, axes = _panels(len(space.names), 2.8)
-    order, finite = np.arange(len(view.points)) + 1, np.isfinite(view.totals)
+    order, finite = np.arange(len(view.points)) + 1, view.totals != -np.inf
     groups = [
         (finite & ~view.usable, ".", _GREY, "outside the last window"),
         (view.usable, ".", colour(0), "used in the fit"),
-        (~finite, "x", colour(1), "minus infinity"),
+        (~finite, "x", colour(1), "failed" if view.pool else "minus infinity"),
     ]
     for index, axis in enumerate(axes):
         for chosen, marker, shade, label in groups:

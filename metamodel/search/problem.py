@@ -45,8 +45,22 @@ class Problem:
         return BY_FUNCTION
 
     @property
+    def compared(self) -> dict[str, Any] | None:
+        """For whole runs, what the journal keeps of the data."""
+        return None
+
+    @property
+    def threaded(self) -> bool:
+        """Whether simulations run on several threads unless the user says otherwise."""
+        return True
+
+    @property
     def can_draw(self) -> bool:
         return self.simulate is not None
+
+    def outcome(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray | str:
+        """What the journal keeps of one simulation with the real data."""
+        return self.log_likelihoods(parameters, self.observations, rng)
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> Any:
         """A new data set like the real one."""
@@ -111,6 +125,8 @@ class FilterProblem(Problem):
             return True
         if isinstance(self.model, Model):
             return all(item.noise.count is not None for item in self.observations.observations)
+        if self.observations.counted:
+            return all(item.noise.count is not None for item in self.observations.data)
         try:
             self.model.simulate(0, seed=0)
         except (ModelError, IndexError):  # it has no `observe`, or one that gives no array
@@ -137,6 +153,8 @@ class FilterProblem(Problem):
         steps = self.observations.n_times - 1
         if isinstance(model, Model):
             return self.observations.observations.redrawn(abm_models.simulate(model, steps, rng), rng, noise)
+        if counted := self.observations.counted:
+            return counted.redrawn(model._run(counted.names, steps, rng), rng, noise)
         drawn = model.simulate(steps, rng)
         return {time: _like(seen, drawn[time]) for time, seen in self.observations.data.items()}
 
@@ -206,10 +224,10 @@ class Worker:
         self.problem = problem
         self._recent: dict[tuple[int, ...], Any] = {}
 
-    def __call__(self, task: Task) -> np.ndarray:
+    def __call__(self, task: Task) -> np.ndarray | str:
         rng = np.random.default_rng(seed_sequence(task.seed))
         if task.truth is None or task.data_seed is None:
-            return self.problem.log_likelihoods(task.parameters, self.problem.observations, rng)
+            return self.problem.outcome(task.parameters, rng)
         key, recent = task.data_seed.spawn_key, self._recent
         if key not in recent:  # the dict is replaced, never changed, so threads need no lock
             data = self.problem.draw(dict(task.truth), np.random.default_rng(seed_sequence(task.data_seed)))

@@ -5,26 +5,35 @@ narrow a window drowns the curvature in noise and gives unbounded intervals. Sma
 and shape. The size for the full design then follows from the noise: the drop to the edge must be some five
 standard errors.
 
+The design "points" has the same pilot rounds. It then follows Park: far points are down-weighted, and each
+new one goes where it would most sharpen the estimate.
+
 Data that hold no replication of their own then get a last round, of new data sets simulated at the estimate.
 Each step is a pure function of the history, so a resumed run equals an unbroken one.
 """
 
 import math
+from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from metamodel.errors import FitError
 from metamodel.inference.fitted import Fit, fit
-from metamodel.inference.surface import LARGEST, count_terms
+from metamodel.inference.surface import LARGEST, Surface, count_terms
+from metamodel.inference.weighting import next_points, tuned
 from metamodel.search.history import History, Round
+from metamodel.search.pooling import Pool
 from metamodel.search.space import Space, Window
 from metamodel.search.view import RESOLVED, View
 
 _LEAST_DROP = 2.0  # to the edge, so that even without noise the window spans two standard errors each way
 _SHRINK, _GROW = 0.35, 2.0  # the limits of one step
 _REPEATS = 8  # points that a pilot round simulates twice, to tell noise from a poor fit
+_BATCHES = 8  # in which the design "points" spends `n_points`, with a new fit for each
+_REUSED = 200  # whole runs that stand in for new data sets, at no cost
 
 
 def default_points(dimension: int) -> int:
@@ -36,19 +45,38 @@ def fewest_points(dimension: int) -> int:
 
 
 def view_of(history: History, window: Window) -> View:
-    points, rows = history.simulations()
+    if history.settings.compared:
+        pool = Pool.of(history, window)
+        return View(window, pool.points, pool.totals(), pool=pool)
+    (points, rows), settings = history.simulations(), history.settings
+    weighted = settings.design == "points" and history.search[-1].aim >= settings.n_points
     with np.errstate(over="ignore"):
         totals = np.array([row.sum() for row in rows])
-    return View(window, points, np.where(totals < -LARGEST, -np.inf, totals))  # a stand-in for minus infinity
+    totals[totals < -LARGEST] = -np.inf  # a stand-in for minus infinity
+    return View(window, points, totals, weighted)
+
+
+class _PooledFit(Fit):
+    """The noise of a pooled log-likelihood is uneven, but leaves no gap below it, and so no bias."""
+
+    def _noise_bias(self, pivot: Any) -> np.ndarray:
+        return np.zeros(len(self.names))
 
 
 def fit_of(history: History, view: View) -> Fit:
     """The fit to the usable simulations of a view, on the working scales. Unobserved times get no column."""
+    points, names = view.points[view.usable], history.settings.space.names
+    if view.pool:
+        plain = fit(points, view.totals[view.usable], names=names)
+        return _PooledFit(plain.names, plain.points, plain.log_likelihoods, plain._surface)
     rows = history.simulations()[1]
     table = np.array([rows[index] for index in np.flatnonzero(view.usable)])
     observed = table.any(axis=0)
     table = table[:, observed] if observed.any() else table
-    return fit(view.points[view.usable], table, names=history.settings.space.names)
+    found = fit(points, table, names=names)
+    if view.surface is None or view.surface.discounts is None:
+        return found
+    return replace(found, _surface=replace(found._surface, discounts=view.surface.discounts))
 
 
 def next_round(history: History) -> Round | None:
@@ -61,9 +89,13 @@ def _search_round(history: History) -> Round | None:
     dimension = len(settings.space.names)
     if rounds:
         view = view_of(history, rounds[-1].window)
+        if view.weighted:
+            return _chosen_round(history, view)
         step = (_pilot_step if rounds[-1].aim < settings.n_points else _full_step)(history, view)
         if step is None:
             return None
+        if settings.design == "points" and step[1] >= settings.n_points:
+            return _chosen_round(history, view)
         window, aim = settings.space.confine(step[0]), step[1]
         count = max(aim - int(window.contains(view.points).sum()), aim // 4, 2 * _REPEATS)
     else:
@@ -75,6 +107,28 @@ def _search_round(history: History) -> Round | None:
     rng = np.random.default_rng(settings.seed(len(history.rounds), 0))
     points = settings.space.design(window, count - repeats, rng)
     return Round(window, aim, np.vstack([points, points[:repeats]]))
+
+
+def _chosen_round(history: History, view: View) -> Round | None:
+    """A batch of Park's next points. The window only grows to hold them."""
+    settings, space, window = history.settings, history.settings.space, view.window
+    left = max(settings.n_points - int(view.inside.sum()), not view.weighted)
+    if (count := min(left, math.ceil(settings.n_points / _BATCHES), _unspent(history))) <= 0:
+        return None
+    rng = np.random.default_rng(settings.seed(len(history.rounds), 0))
+    try:
+        surface, bandwidth = tuned(Surface.of(view.local[view.usable], view.totals[view.usable]))
+    except FitError:  # there is no peak yet to weigh the points around
+        window = _modelled(view, space, settings.n_points) if view.surface else window
+        return Round(window, settings.n_points, space.design(window, count, rng))
+    low, high = surface.restore(surface.z.min(axis=0) - 0.5), surface.restore(surface.z.max(axis=0) + 0.5)
+    candidates = space.design(window.changed((low + high) / 2, np.diag((high - low) / 2)), 1024, rng)
+    local = window.local(candidates)
+    rows = next_points(surface, bandwidth, surface.standardise(local), count)
+    low, high = np.minimum(local[rows].min(axis=0), -1), np.maximum(local[rows].max(axis=0), 1)
+    return Round(
+        window.changed((low + high) / 2, np.diag((high - low) / 2)), settings.n_points, candidates[rows]
+    )
 
 
 def _unspent(history: History) -> int:
@@ -181,6 +235,8 @@ def _nearest_in_range(target: np.ndarray, metric: np.ndarray, space: Space) -> n
 
 def _replicate_round(history: History) -> Round | None:
     """After the search, the data sets that are still wanted, each with a small design of its own."""
+    if history.settings.compared:
+        return None
     settings, view = history.settings, view_of(history, history.search[-1].window)
     count = settings.n_data_sets - sum(each.data_sets for each in history.replicates)
     surface = view.surface
@@ -206,8 +262,12 @@ def _needs_replicates(history: History, view: View) -> bool:
     return any(each.code in ("few_blocks", "uneven_blocks") for each in real.slope_variance().warnings)
 
 
-def replicate_fits(history: History) -> tuple[list[Fit], int]:
+def replicate_fits(history: History, view: View) -> tuple[list[Fit], int]:
     """A fit to each finished data set, and the number of their simulations that gave minus infinity."""
+    if view.pool and view.pool.likelihood and view.surface and view.surface.concave:
+        count = max(history.settings.n_data_sets, _REUSED)
+        tables = view.pool.likelihood.of_other_data(view.surface.restore(view.surface.peak), count)
+        return [fit(view.points[view.usable], totals) for totals in tables], 0
     found, failures = [], 0
     for each in history.replicates:
         for positions in np.split(np.arange(len(each.points)), each.data_sets):

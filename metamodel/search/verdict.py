@@ -24,7 +24,7 @@ def faults(history: History, view: View, replicate_failures: int) -> tuple[Cauti
     found = {}
     if any(each.pending for each in history.rounds) or search.next_round(history):
         found["unfinished"] = "the run stopped early; call calibrate again with the same file to finish it"
-    if view.failed.any():
+    if view.failed.any() and not view.pool:
         found["minus_infinity"] = (
             f"{view.failed.sum()} of the {view.inside.sum()} simulations in the window gave minus infinity "
             "and are left out, which biases the fit; use more particles or a better filter"
@@ -51,7 +51,24 @@ def faults(history: History, view: View, replicate_failures: int) -> tuple[Cauti
             f"the window is too wide for a quadratic, which biases the estimate{size}; raise n_particles or "
             "max_points so that it can shrink, or choose other scales"
         )
-    return tuple(Caution(*pair) for pair in found.items())
+    cautions = tuple(Caution(*pair) for pair in found.items())
+    if view.pool is None or view.surface is None:
+        return cautions
+    peak = view.window.centre + view.window.axes @ np.nan_to_num(view.surface.restore(view.surface.peak))
+    likely = np.vstack([view.points[view.usable], np.clip(peak, *history.settings.space.box)])
+    return view.pool.faults(likely) + tuple(map(for_runs, cautions))
+
+
+def for_runs(caution: Caution) -> Caution:
+    """A warning without its advice about particles."""
+    return caution._replace(
+        message=caution.message.replace("n_particles or ", "").replace(" or particles", "")
+    )
+
+
+def failed_runs(view: View) -> tuple[Caution, ...]:
+    told = view.pool.failures() if view.pool else ""
+    return (Caution("failed_runs", told),) if told else ()
 
 
 def _beyond_range(history: History, view: View) -> list[str]:
@@ -110,7 +127,7 @@ def weak_filter(history: History, fit: Fit) -> tuple[Caution, ...]:
 def in_context(caution: Caution, view: View) -> Caution:
     """A warning of the fit, reworded where the search knows more."""
     if caution.code != "cubic_test" or not view.adequate:
-        return caution
+        return for_runs(caution) if view.pool else caution
     assert view.surface is not None
     message = (
         f"the cubic test fails (p = {view.surface.cubic_p_value:.2g}), as it will with little noise; the "

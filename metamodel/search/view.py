@@ -1,6 +1,7 @@
 """What the simulations in one window show: is the curvature resolved, and is a quadratic adequate?"""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,8 @@ from metamodel.errors import FitError
 from metamodel.inference.cautions import MATERIAL, cubic_bias, cubic_contrasts, is_material
 from metamodel.inference.pivot import Pivot
 from metamodel.inference.surface import CUBIC_LEVEL, Surface, count_terms, cubic_terms
+from metamodel.inference.weighting import tuned
+from metamodel.search.pooling import Pool
 from metamodel.search.space import Window
 
 RESOLVED = 3.0  # standard errors by which the weakest curvature must exceed zero
@@ -19,11 +22,16 @@ _SURROUNDINGS = 2.5  # earlier points out to this many half-widths help to measu
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """A window, with all the working points and total log-likelihoods so far."""
+    """A window, with all the working points and total log-likelihoods so far.
+
+    If it is `weighted`, far points count less. For whole runs, the `pool` gave the totals.
+    """
 
     window: Window
     points: np.ndarray
     totals: np.ndarray
+    weighted: bool = False
+    pool: Pool | None = None
 
     @cached_property
     def inside(self) -> np.ndarray:
@@ -48,9 +56,13 @@ class View:
         if self.usable.sum() < count_terms(self.points.shape[1]) + 3:
             return None
         try:
-            return Surface.of(self.local[self.usable], self.totals[self.usable])
+            surface = Surface.of(self.local[self.usable], self.totals[self.usable])
         except FitError:
             return None
+        with suppress(FitError):
+            trial, bandwidth = tuned(surface) if self.weighted else (surface, np.inf)
+            surface = trial if bandwidth < np.inf and trial.degrees_of_freedom > 0 else surface
+        return surface
 
     @cached_property
     def bowl(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -76,7 +88,9 @@ class View:
 
         For the search's purposes the sampling variance is that of a true likelihood, which needs no K1.
         """
+        assert self.surface is not None
         surface = Surface.of(self.points[self.usable], self.totals[self.usable])
+        surface = replace(surface, discounts=self.surface.discounts)
         return surface, np.linalg.inv(-2 * surface.c) + Pivot(surface).estimate_covariance()
 
     def _cubic(self, contrasts: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray] | None:

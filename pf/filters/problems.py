@@ -64,6 +64,10 @@ class Settings:
     max_tries: int | None = None
 
     def __post_init__(self) -> None:
+        if self.method == "synthetic":
+            raise InputError(
+                "whole runs use no filter; give method='synthetic' to polyabm.fit or metamodel.calibrate"
+            )
         one_of("method", self.method, METHODS)
         one_of("resampling scheme", self.resampling, SCHEMES)
         one_of("backward filter", self.backward, BACKWARD_FILTERS)

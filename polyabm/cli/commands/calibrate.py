@@ -1,14 +1,19 @@
 """Estimate parameters, with confidence intervals, from noisy log-likelihoods."""
 
 import argparse
+from pathlib import Path
+from typing import Any
 
 import metamodel
 from abm_models.reading import write_table
 from abm_models.support.errors import InputError
 from metamodel.inference.sampling import METHODS
+from metamodel.search.history import DESIGNS
 from metamodel.search.space import SCALES
+from metamodel.search.whole_runs import SYNTHETIC
 from pf.filters.problems import METHODS as FILTERS
 from polyabm.cli import options, results
+from polyabm.cli.model_file.models import find_model
 
 _PASSED_ON = ("n_points", "max_points", "n_particles", "method", "sampling", "block_size", "n_data_sets")
 
@@ -35,6 +40,23 @@ def _level(text: str) -> float:
     return level
 
 
+def add_whole_runs(parser: argparse.ArgumentParser) -> Any:
+    """The group of options that `fit` shares."""
+    group = parser.add_argument_group("whole runs (with --method synthetic, or for a function or a program)")
+    group.add_argument(
+        "--summaries", metavar="FILE.py:NAME", help="a function of a table (default: the usual)"
+    )
+    return group
+
+
+def summaries_option(arguments: argparse.Namespace) -> dict[str, Any]:
+    if arguments.summaries is None:
+        return {}
+    if not all(arguments.summaries.rpartition(":")):
+        raise InputError("--summaries must name a file and a function in it, as in summaries.py:peaks")
+    return {"summaries": find_model(arguments.summaries, Path())}
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_inputs(parser)
     add, count = parser.add_argument, options.positive
@@ -46,14 +68,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--points", type=count, dest="n_points", metavar="M", help="in the last window (default: 400)")
     add("--max-points", type=count, metavar="M", help="in the whole search (default: 8 times --points)")
     options.add_particles(parser, "in each filter (default: 256)")
-    add("--method", choices=FILTERS, help="the filter (default: auxiliary where it applies, else bootstrap)")
+    add(
+        "--method",
+        choices=(*FILTERS, SYNTHETIC),
+        help="the filter (default: auxiliary where it applies, else bootstrap)",
+    )
     add("--sampling", choices=("auto", *METHODS), help="how to measure sampling noise (default: auto)")
     add("--block-size", type=count, metavar="N", help="observations in a block")
     add("--data-sets", type=count, dest="n_data_sets", metavar="N", help="to simulate, if any (default: 60)")
+    add("--design", choices=DESIGNS, help="where the simulations go after the pilots (default: windows)")
     add("--level", type=_level, default=0.95, help="of the intervals (default: 0.95)")
     add(
         "--no-verify", action="store_false", dest="verify", help="resume without repeating a saved simulation"
     )
+    add_whole_runs(parser)
     options.add_workers(parser)
 
 
@@ -66,7 +94,7 @@ def run(arguments: argparse.Namespace) -> None:
             "or give --range"
         )
     saved, table, page = results.folder(arguments, "simulations.sqlite", "estimates.csv", "report.html")
-    given = options.given(arguments, *_PASSED_ON, "seed", "verify")
+    given = options.given(arguments, *_PASSED_ON, "design", "seed", "verify") | summaries_option(arguments)
     given["scales"] = dict(arguments.scale or ())
     with options.workers(arguments) as where:
         result = metamodel.calibrate(inputs.model, inputs.observations, ranges, save=saved, **given, **where)

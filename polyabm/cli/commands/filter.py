@@ -29,12 +29,12 @@ _FILTER_OPTIONS = (
 )
 
 
-def add_filter_options(parser: argparse.ArgumentParser, particles: str) -> None:
-    """The options that `fit` shares. `particles` describes the default number."""
+def add_filter_options(parser: argparse.ArgumentParser, particles: str, others: tuple[str, ...] = ()) -> None:
+    """The options that `fit` shares. `particles` describes the default number, and `others` are methods."""
     options.add_set(parser, "a parameter's value")
     group = parser.add_argument_group("the filter")
     add = group.add_argument
-    add("--method", choices=METHODS, help="default: auto")
+    add("--method", choices=(*METHODS, *others), help="default: auto")
     options.add_particles(group, f"default: {particles}")
     add("--resampling", choices=SCHEMES, help="default: systematic")
     add("--ess-threshold", type=float, metavar="SHARE", help="resample below this share (default: 0.5)")

@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     out, report, table = results.outputs(arguments, "out", "report", "bands")
-    model = read_model_file(arguments.model).agent_model("forecast", "in Python, use pf.pmmh(...).forecast")
+    model = read_model_file(arguments.model).model
     posterior = polyabm.load(arguments.posterior)
     given = options.given(arguments, "draws", "seed")
     given["parameters"] = dict(arguments.set or ())

@@ -223,7 +223,7 @@ def test_bad_files_are_refused_and_left_alone(whole, tmp_path):
         assert path.read_bytes() == broken
     path.write_bytes(contents)
     with closing(sqlite3.connect(path)) as connection:
-        connection.execute("PRAGMA user_version = 2")
+        connection.execute("PRAGMA user_version = 3")
     with pytest.raises(InputError, match="upgrade polyabm"):
         metamodel.load(path)
     with pytest.raises(InputError, match="no file"):

@@ -1,0 +1,1 @@
+"""Fits from whole runs, and the hidden series and forecasts of any simulator."""
