@@ -9,11 +9,13 @@ import pytest
 from scipy import stats
 
 import pf
+import polyabm
 from abm_models import Fixed, InputError, Model, Observation, Poisson, simulate
 from abm_models.language.compiled.rule import compiled_rule
 from abm_models.language.landscape import Landscape
 from abm_models.language.removals import Removals, check_removals
 from abm_models.reading.removals import read_removals
+from abm_models.runtime.convergence import measure
 
 LAND = Landscape([[1, 0, 1]], cell_size=10)
 MOST = 30
@@ -74,6 +76,35 @@ TABLE = pd.DataFrame(
 TRAPS = pd.DataFrame({"trap": ["A", "B"], "x": [2, 27], "y": [5, 5]})
 WEST, EAST = [(1, 2.5), (0, 2.0)], [(0, None), (2, None)]
 SEEN = [Observation(2, 1, cell=1, detection=0.5)]
+
+
+def mean(weights):
+    return np.arange(MOST) @ weights / weights.sum()
+
+
+def assert_means(posterior, expected):
+    found = measure(posterior.data["posterior/final_occupancy"].to_numpy().astype(float))
+    assert np.all(np.abs(found["mean"] - expected) < 4 * found["mcse_mean"])
+    assert np.all(found["mcse_mean"] < 0.07)
+
+
+def test_sampling_and_forecasting_match_the_sums():
+    model, catches = read_removals(TABLE, Rats(), sites=TRAPS, **DATED)
+    posterior = polyabm.sample(
+        model,
+        catches + SEEN,
+        moves=["lineages", "flips"],
+        chains=2,
+        draws=700,
+        warmup=40,
+        thin=5,
+        seed=1,
+        jobs=1,
+    )
+    west, east = one_cell(WEST, POISSON), one_cell(EAST, POISSON, 1)
+    assert_means(posterior, [mean(west), mean(east)])
+    future = polyabm.forecast(posterior, model, steps=1, seed=2, jobs=1)
+    assert_means(future, [1.25 * mean(west), mean(one_cell([(None, 3.0)], east))])
 
 
 @pytest.mark.parametrize("method", ["auto", "alive", "bootstrap"])
