@@ -26,6 +26,7 @@ Tone = Literal["good", "warn", "bad"]
 # Okabe and Ito's colours, which stay apart under colour blindness. Blue and red come first.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a7a00", "#555555")
 _DPI = 130
+_POINTED = ".track:not(:has(:focus-visible))"  # the keys, while they are in use, outrank the pointer
 
 
 def colour(index: int) -> str:
@@ -61,14 +62,20 @@ def plot_label(text: object, longest: int = 48) -> str:
     return (" " if label.startswith("_") else "") + label.replace("$", r"\$")
 
 
-def png(figure: "Figure") -> bytes:
+def png(figure: "Figure", transparent: bool = False) -> bytes:
     """The figure as a PNG image."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         # A label in a script that the font lacks is drawn as boxes; the page's own text has it in full.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
         warnings.filterwarnings("ignore", message="Matplotlib currently does not support")
-        figure.savefig(buffer, format="png", dpi=_DPI, facecolor="white")
+        figure.savefig(
+            buffer,
+            format="png",
+            dpi=_DPI,
+            transparent=transparent,
+            facecolor="none" if transparent else "white",
+        )
     return buffer.getvalue()
 
 
@@ -133,9 +140,52 @@ def facts(entries: Iterable[tuple[str, Any]]) -> Markup:
 
 def picture(figure: "Figure", description: str, caption: str = "") -> Markup:
     """An embedded figure. `description` is read out in place of the image."""
+    return Markup('<figure><img alt="{}" width="{}" src="{}"><figcaption>{}</figcaption></figure>').format(
+        description, round(100 * figure.get_figwidth()), _source(png(figure)), caption
+    )
+
+
+def _source(image: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(image).decode()
+
+
+def slider(
+    figure: "Figure",
+    windows: Sequence[tuple[Any, bytes]],
+    stops: Sequence[str],
+    description: str,
+    caption: str,
+) -> Markup:
+    """A figure through whose axes a frame shows for each of the `stops`, beginning at the last.
+
+    `windows` pairs each of those axes with a PNG image of its frames, from the top down. The slider is a row
+    of radio buttons, so it needs no script, and follows the pointer and the arrow keys. A page may have one.
+    """
+    front, behind = png(figure, transparent=True), Markup()
+    for axis, frames in windows:
+        box = axis.get_position()
+        sides = f"left:{box.x0:.3%};top:{1 - box.y1:.3%};width:{box.width:.3%};height:{box.height:.3%}"
+        behind += Markup('<div style="{}"><img alt="" src="{}"></div>').format(sides, _source(frames))
+    buttons = Markup().join(
+        Markup('<label><input type="radio" name="stop" value="{}"{}><span>{}</span></label>').format(
+            number, " checked" * (number == len(stops) - 1), stop
+        )
+        for number, stop in enumerate(stops)
+    )
+    # A stop under the pointer comes second, so that it wins over the one that is chosen.
+    rules = "".join(
+        f".slider:has({track}>:nth-child({number + 1}){state}){{--frame:{number}}}"
+        for track, state in ((".track", ">:checked"), (_POINTED, ":hover"))
+        for number in range(len(stops))
+    )
     return Markup(
-        '<figure><img alt="{}" width="{}" src="data:image/png;base64,{}"><figcaption>{}</figcaption></figure>'
-    ).format(description, round(100 * figure.get_figwidth()), base64.b64encode(png(figure)).decode(), caption)
+        '<figure class="slider" style="--frames:{}"><style>{}</style>'
+        '<div class="track" role="radiogroup" aria-label="{}">{}</div>'
+        '<div class="frames">{}<img alt="{}" width="{}" src="{}"></div><figcaption>{}</figcaption></figure>'
+    ).format(
+        *(len(stops), Markup(rules), description, buttons, behind),
+        *(description, round(100 * figure.get_figwidth()), _source(front), caption),
+    )
 
 
 def folded(title: str, *blocks: str) -> Markup:

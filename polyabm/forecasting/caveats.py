@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from abm_models import Model
 from abm_models.support.parameters import get_parameter, has_parameter, with_parameters
 from polyabm.results import Posterior
 from polyabm.results.record import changed_fields, differences, given_values
 
 
-def caveats(posterior: Posterior, model: Model, settled: Collection[str] = ()) -> list[str]:
+def caveats(posterior: Posterior, model: Any, settled: Collection[str] = ()) -> list[str]:
     """Notes on simulating this model from this posterior. A change that has no effect is also a warning.
 
     `settled` are the parameters to which the user gave new values outright.
@@ -37,7 +36,9 @@ def caveats(posterior: Posterior, model: Model, settled: Collection[str] = ()) -
         notes.append(f"The later steps do not follow the model that was fitted: {'; '.join(changed)}.")
     if unused := [name for name in posterior.parameters if name not in own]:
         kind = type(model).__name__
-        notes.append(f"{kind} has no parameter {', '.join(unused)}, which can affect only observations.")
+        notes.append(
+            f"{kind} has no parameter {', '.join(unused)}, which can affect only observations or priors."
+        )
     if attributes.get("fermionic"):
         notes.append("The posterior is Fermionic, but the later steps are free of that restriction.")
     return notes
@@ -51,13 +52,13 @@ def _overridden(name: str, value: float, old: float) -> str:
     )
 
 
-def _changes(attributes: Mapping[Any, Any], model: Model) -> list[str]:
+def _changes(attributes: Mapping[Any, Any], model: Any) -> list[str]:
     numbers = differences(attributes, model)
     told = {re.split(r"[ \[]", line)[0] for line in numbers}
     return numbers + [f"{name} differs" for name in changed_fields(attributes, model) if name not in told]
 
 
-def undone_changes(model: Model, values: Mapping[str, float], changed: Collection[str]) -> list[str]:
+def undone_changes(model: Any, values: Mapping[str, float], changed: Collection[str]) -> list[str]:
     """A note and a warning for each changed parameter that the model overwrites as it is built."""
     own = {name: value for name, value in values.items() if has_parameter(model, name)}
     built, notes = with_parameters(model, own), []

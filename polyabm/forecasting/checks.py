@@ -1,8 +1,7 @@
 """Posterior predictive checks: how well a posterior foresees observations that it was not given."""
 
-import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,148 +9,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import logsumexp
 
 from abm_models import Model, Observation, Observations
-from abm_models.language.structure import structure_of
+from abm_models.language.removals import Given
+from abm_models.observations.families import REAL
 from abm_models.observations.noise import Noise
 from abm_models.support import pages
 from abm_models.support.errors import InputError, check_level
 from abm_models.support.files import PathLike
 from abm_models.support.limits import check_limit
 from abm_models.support.parallel import Seed, seed_sequence
-from abm_models.support.parameters import get_value, has_parameter, with_parameters
 from polyabm.forecasting.caveats import caveats
-from polyabm.forecasting.future import Request, matching_agents, run_forward, spread, values_at
+from polyabm.forecasting.counts import TrueCounts, noises_of
+from polyabm.forecasting.future import matching_agents, spread
 from polyabm.results import Posterior
-from polyabm.results.reading import AgentView, central_interval
-from polyabm.results.record import SparseTrajectories
+from polyabm.results.reading import central_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MISFIT, _DOUBT = 0.01, 0.05  # p-values below which the summary speaks up
 _MOST_SHOWN = 60
-
-
-def _action_forms(observations: Observations, rows: np.ndarray, mask: np.ndarray) -> sparse.csr_array:
-    """(rows, states × actions) weights, given which of the actions each row counts."""
-    entries, n_actions = observations.weights[rows].tocoo(), mask.shape[1]
-    entry, action = np.nonzero(mask[entries.row])
-    where = entries.row[entry], entries.col[entry].astype(np.int64) * n_actions + action
-    return sparse.csr_array((entries.data[entry], where), (len(rows), observations.space.size * n_actions))
-
-
-class _TrueCounts:
-    """What each observation would count, free of noise, in each of a posterior's draws.
-
-    Observations are sorted by where their counts come from: populations, kept trajectories or simulation.
-    """
-
-    def __init__(self, agents: AgentView, observations: Observations) -> None:
-        self._agents, self._observations = agents, observations
-        self._actions = observations.action_mask()
-        self._acts = np.asarray(self._actions.any(axis=1))
-        if len(early := np.flatnonzero(observations.times < agents.times[0])):
-            raise InputError(
-                f"{observations.source(int(early[0]))}: time {observations.times[early[0]]} is before the "
-                f"posterior's first time, {agents.times[0]}; leave it out"
-            )
-        past = np.flatnonzero(observations.times < agents.times[-1]).tolist()
-        self._totals = {row: weights for row in past if (weights := self._kind_weights(row)) is not None}
-        self._detailed = np.setdiff1d(past, list(self._totals)).astype(int)
-
-    def _kind_weights(self, row: int) -> np.ndarray | None:
-        """The weight of each population in an observation that counts only whole populations."""
-        space, kind, weights = self._agents.space, self._agents.draws.kind, self._observations.weights
-        span, n_kinds = slice(*weights.indptr[row : row + 2]), len(self._agents.kinds)
-        states = weights.indices[span]
-        kinds = np.zeros(len(states), dtype=int) if kind is None else space.agents(states).codes[kind]
-        result = np.zeros(n_kinds, dtype=np.int64)
-        result[kinds] = weights.data[span]
-        whole = len(states) * n_kinds == np.count_nonzero(result) * space.size
-        return (
-            result if whole and not self._acts[row] and (result[kinds] == weights.data[span]).all() else None
-        )
-
-    def _trajectories(self) -> SparseTrajectories:
-        kept = self._agents.draws.trajectories
-        acting = self._detailed[self._acts[self._detailed]]
-        if kept is None or not kept.kept:
-            row = int(self._detailed[0])
-            raise InputError(
-                f"{self._observations.source(row)}: checking this count at time "
-                f"{self._observations.times[row]}, before the last time ({self._agents.times[-1]}), "
-                "needs whole trajectories; sample with keep_trajectories=True"
-            )
-        if len(acting) and (
-            tuple(kept.actions) != structure_of(self._observations.model).actions
-            or (kept.action[kept.time < len(self._agents.times) - 1] < 0).any()
-        ):
-            raise InputError(
-                f"{self._observations.source(int(acting[0]))}: the kept trajectories do not record this "
-                "model's actions; leave it out"
-            )
-        return kept
-
-    def usable_draws(self) -> np.ndarray:
-        """The draws of each chain in which every count is known."""
-        if len(self._detailed):
-            return np.asarray(self._trajectories().kept)
-        return np.arange(self._agents.population.shape[1])
-
-    def _from_trajectories(self, counts: np.ndarray, chain: np.ndarray, draw: np.ndarray) -> None:
-        kept, (n_chains, n_draws) = self._trajectories(), self._agents.population.shape[:2]
-        width = len(kept.actions) + 1  # the last place holds agents with no action
-        for time in np.unique(self._observations.times[self._detailed]):
-            rows = self._detailed[self._observations.times[self._detailed] == time]
-            mask = np.repeat(~self._acts[rows, None], width, axis=1)
-            if self._acts[rows].any():
-                mask[:, :-1] |= self._actions[rows]
-            now = kept.time == time - self._agents.times[0]
-            where = (
-                kept.state[now].astype(np.int64) * width + kept.action[now] % width,
-                kept.chain[now] * n_draws + kept.draw[now],
-            )
-            events = sparse.csr_array(
-                (kept.count[now], where), (self._agents.space.size * width, n_chains * n_draws)
-            )
-            found = (_action_forms(self._observations, rows, mask) @ events).toarray()
-            counts[:, rows] = found[:, chain * n_draws + draw].T
-
-    def _request(self) -> tuple[Request, np.ndarray]:
-        """The simulation that the later observations need, and the observation behind each of its counts."""
-        observations, now = self._observations, int(self._agents.times[-1])
-        steps = int((observations.times + self._acts).max()) - now
-        at = [observations.times == now + step for step in range(steps + 1)]
-        of_states = [np.flatnonzero(rows & ~self._acts) for rows in at]
-        of_actions = [np.flatnonzero(rows & self._acts) for rows in at[:-1]]
-        request = Request(
-            observations.model,
-            now,
-            steps,
-            [observations.weights[rows] for rows in of_states],
-            [_action_forms(observations, rows, self._actions[rows]) for rows in of_actions]
-            if any(map(len, of_actions))
-            else None,
-        )
-        return request, np.concatenate(of_states + of_actions)
-
-    def draw(self, chain: np.ndarray, draw: np.ndarray, **options: Any) -> np.ndarray:
-        """(draws, observations) counts, for the draws at these positions. `options` go to `run_forward`."""
-        agents, times = self._agents, self._observations.times
-        counts = np.zeros((len(chain), len(times)), dtype=np.int64)
-        for row, weights in self._totals.items():
-            counts[:, row] = agents.population[chain, draw, times[row] - agents.times[0]] @ weights
-        if len(self._detailed):
-            self._from_trajectories(counts, chain, draw)
-        if times.max() >= agents.times[-1]:
-            request, rows = self._request()
-            counts[:, rows] = run_forward(
-                request, agents.draws.final_occupancy, chain, draw, **options
-            ).counts
-        return counts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -204,7 +83,7 @@ class PredictiveCheck:
             lines += [
                 f"{self.coverage:.1%} of {len(rows):,} counts lie in their {100 * self.level:g}% intervals; "
                 f"a right model would give about {self.expected_coverage:.1%}.",
-                f"The counts total {seen.sum():,.0f}, against a predicted {lower:,} to {upper:,}.",
+                f"The counts total {seen.sum():,.0f}, against a predicted {lower:,.0f} to {upper:,.0f}.",
             ]
         if missed := int(np.isneginf(self.table["log_score"]).sum()):
             lines.append(
@@ -278,32 +157,6 @@ class PredictiveCheck:
         return pages.fragment([pages.banner(*self._summary()), least])
 
 
-def _named_values(
-    observations: Observations, values: Mapping[str, np.ndarray], n_draws: int
-) -> Mapping[str, np.ndarray]:
-    """Each draw's value of what the observations name, which the model may derive from what was sampled."""
-    model = observations.model
-    known = observations.parameters(model, values_at(values, 0))
-    own = {name: column for name, column in values.items() if has_parameter(model, name)}
-    others = [name for name in known if name not in values]
-    if not own or not others:
-        return {name: np.full(n_draws, known[name]) for name in others} | dict(values)
-    distinct, which = np.unique(np.column_stack(list(own.values())), axis=0, return_inverse=True)
-    models = (with_parameters(model, dict(zip(own, row, strict=True))) for row in distinct)
-    derived = np.array([[get_value(each, name) for name in others] for each in models])
-    return dict(zip(others, derived[which.ravel()].T, strict=True)) | dict(values)
-
-
-def _with_values(noise: Noise, values: Mapping[str, np.ndarray]) -> Noise:
-    """The noise with one value for each draw in place of each named parameter."""
-    for extreme in (np.min, np.max):
-        noise.support({name: float(extreme(values[name])) for name in noise.parameter_names})
-    named: dict[str, Any] = {
-        setting: values[name] for setting in noise.roles if isinstance(name := getattr(noise, setting), str)
-    }
-    return dataclasses.replace(noise, **named)
-
-
 def _surprise(pooled: np.ndarray) -> np.ndarray:
     """Minus the log of the share of `pooled` values in the nearer tail from each one, itself included."""
     _, places, counts = np.unique(pooled, return_inverse=True, return_counts=True)
@@ -354,25 +207,31 @@ def check_predictions(
     """
     agents = matching_agents(posterior, model, "a predictive check")
     held_back = Observations.of(model, observations)
+    if any(factors := [isinstance(item.noise.function, Given) for item in held_back]):  # these are no data
+        held_back = Observations(
+            model, [o for o, factor in zip(held_back, factors, strict=True) if not factor]
+        )
     if not len(held_back):
         raise InputError("there are no observations to check; give some that the sampler was not given")
     check_level(level)
-    counter = _TrueCounts(agents, held_back)
+    counter = TrueCounts(agents, held_back)
     usable, n_chains = counter.usable_draws(), len(agents.population)
     chosen = usable[spread(len(usable), draws)]
     chain, draw = np.repeat(np.arange(n_chains), len(chosen)), np.tile(chosen, n_chains)
     check_limit("memory_bytes", 32.0 * len(chain) * len(held_back), "the check", "use fewer draws")
     values = {name: column[chain, draw] for name, column in posterior.parameters.items()}
-    settings = _named_values(held_back, values, len(chain))
-    noises = [_with_values(item.noise, settings) for item in held_back]
+    noises = noises_of(held_back, values, len(chain))
     for_paths, for_noise = seed_sequence(seed).spawn(2)
     counts = counter.draw(
         chain, draw, values=values, seed=for_paths, jobs=jobs, executor=executor, progress=progress
     )
 
     rng, rows, surprise = np.random.default_rng(for_noise), [], np.zeros(len(chain) + 1)
-    for index, noise in enumerate(noises):
-        row, counts[:, index], more = _judge_one(noise, counts[:, index].copy(), level, rng)
+    real = any(noise.family in REAL for noise in noises)
+    replicates = np.empty(counts.shape, dtype=float if real else np.int64)
+    for index, (item, noise) in enumerate(zip(held_back, noises, strict=True)):
+        true = counts[:, index] if item.is_detector else counts[:, index].astype(np.int64)
+        row, replicates[:, index], more = _judge_one(noise, true, level, rng)
         rows.append(row)
         surprise += more
     # The real data and the replicates are ranked by one rule, so that under the model they are exchangeable.
@@ -382,4 +241,4 @@ def check_predictions(
     predictions = pd.DataFrame(rows)
     table = held_back.to_frame().rename(columns={name: f"{name}_" for name in predictions}).join(predictions)
     notes = [] if posterior.converged else ["The posterior has not converged, so this check is unreliable."]
-    return PredictiveCheck(table, counts, level, p_value, tuple(notes + caveats(posterior, model)))
+    return PredictiveCheck(table, replicates, level, p_value, tuple(notes + caveats(posterior, model)))

@@ -1,11 +1,14 @@
-"""Quantities that are functions of the parameters, such as R0 = beta / gamma, for all the draws at once."""
+"""What is added to a record once its draws are made: draws from the priors, and functions of the parameters.
+
+Those, such as R0 = beta / gamma, are computed for all the draws at once.
+"""
 
 import ast
 import inspect
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -30,6 +33,7 @@ _OPERATORS: dict[type, Any] = {
     ast.USub: operator.neg,
 }
 _SPOT_CHECKS = 5
+_PRIOR_DRAWS = 2000
 
 
 def _entry(vector: Any, name: str, entry: int | str) -> Any:
@@ -92,6 +96,7 @@ class Derived:
         if not isinstance(formulas, Mapping | None):
             raise InputError("derived must map names to formulas, such as {'R0': 'beta / gamma'}")
         self._model, self._functions = model, dict[str, tuple[Callable[..., Any], list[str]]]()
+        self._priors = priors
         if not formulas:
             return
         unknown = Priors(model, priors).priors
@@ -172,10 +177,25 @@ class Derived:
             pass
         return np.array([one(draw) for draw in range(size)])
 
+    @cached_property
+    def _prior_draws(self) -> dict[str, np.ndarray]:
+        """The same for every run. Each parameter's are spread evenly over its quantiles."""
+        priors = Priors(self._model, self._priors)
+        strata = np.tile((np.arange(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS, (len(priors), 1))
+        values = priors.at(np.random.default_rng(0).permuted(strata, axis=1))
+        return dict(zip(priors.names, values, strict=True))
+
     def added_to(self, record: Record) -> Record:
-        """The record with the draws of these quantities."""
-        if not self._functions:
+        """The record with the draws of these quantities, and with those from the priors."""
+        if not (self._priors or self._functions):
             return record
         shape = next(iter(record.parameters.values())).shape
         columns = {name: draws.ravel() for name, draws in record.parameters.items()}
-        return replace(record, derived={n: self._draws(n, columns).reshape(shape) for n in self._functions})
+        prior = {name: np.full(_PRIOR_DRAWS, draws[0]) for name, draws in columns.items()} | self._prior_draws
+        columns = {name: np.append(prior[name], draws) for name, draws in columns.items()}
+        found = {name: np.split(self._draws(name, columns), [_PRIOR_DRAWS]) for name in self._functions}
+        return replace(
+            record,
+            derived={name: after.reshape(shape) for name, (_, after) in found.items()},
+            prior=prior | {name: before for name, (before, _) in found.items()},
+        )

@@ -1,5 +1,7 @@
 """The result of any sampler, as users hold it."""
 
+import warnings
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,13 +14,17 @@ from abm_models.runtime.convergence import Verdict
 from abm_models.support import pages
 from abm_models.support.errors import InputError
 from abm_models.support.files import PathLike
-from polyabm.results import individuals, reading
+from polyabm.results import exports, individuals, reading
+from polyabm.results.answers import standing
+from polyabm.results.answers.regions import states_in
 from polyabm.results.reading import population_bands, trajectory_table
 from polyabm.results.record import Record
-from polyabm.results.report import figures, histories
+from polyabm.results.report import figures, histories, maps, priors
+from polyabm.results.report.scene import Scene
 from polyabm.results.report.sections import Report
 from polyabm.results.report.truth import align_truth
-from polyabm.results.tree import build_tree, read_tree, write_tree
+from polyabm.results.storage import read_tree, write_tree
+from polyabm.results.tree import build_tree
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -115,6 +121,43 @@ class Posterior:
         """Each population at each time: its mean, median, and central interval of probability `level`."""
         return population_bands(reading.agents(self.data, "a table of bands"), level)
 
+    def prior_overlap(self) -> pd.DataFrame:
+        """Each prior beside its posterior, with their `overlap`, and whether the data `informed` it."""
+        return priors.prior_overlap(self.data)
+
+    def presence(self, time: Any = None) -> xr.DataArray:
+        """The probability that each cell holds any agent of each kind, at one time, at several or at all."""
+        return standing.presence(reading.agents(self.data, "the probability of presence"), time)
+
+    def total(
+        self, region: Any = None, *, kind: Any = None, time: Any = None, level: float = 0.9
+    ) -> pd.DataFrame:
+        """The number of agents in a region, with its central interval of probability `level`.
+
+        There is a row for each time, or for those chosen, and for each kind. If `kind` names one or several,
+        their sum has the only row. A region maps coordinates to labels, or is a mask over the places. On a
+        landscape it may also be a layer's name, ranges of easting and northing, or GeoJSON.
+        """
+        return standing.totals(reading.agents(self.data, "a total"), region, kind, time, level)
+
+    def probability_gone(self, kind: Any = None, *, region: Any = None, time: int | None = None) -> Estimate:
+        """The probability that no agent of a kind is left, by default anywhere and at the last time.
+
+        The error is NaN if all the draws agree. This warns if the run has not converged.
+        """
+        agents = reading.agents(self.data, "the probability that none is left")
+        if np.ndim(time):
+            raise InputError("probability_gone is of one time; the column gone of total() has it for several")
+        (at,) = standing.positions(agents, agents.times[-1] if time is None else time, "total")
+        gone = standing.counts_in(agents, states_in(agents.space, region, kind), at) == 0
+        if not self.converged:
+            warnings.warn(f"this probability cannot be trusted. {self.verdict.headline}", stacklevel=2)
+        return Estimate(*map(float, standing.mean_and_error(gone)))
+
+    def cell_table(self, time: Any = None) -> pd.DataFrame:
+        """A row for each time, kind and cell: where it is, and its `mean`, `sd` and `presence`."""
+        return exports.cell_table(reading.agents(self.data, "a table of cells"), time)
+
     def status_probabilities(self) -> xr.DataArray:
         """Each agent's probability of each status at each time, where agents can be told apart.
 
@@ -142,24 +185,57 @@ class Posterior:
         """Write compressed netCDF that `polyabm.load`, xarray and ArviZ open."""
         return write_tree(self.data, path)
 
-    def report(self, path: PathLike, truth: Any = None) -> Path:
+    def export_map(self, path: PathLike, time: Any = None, crs: Any = None) -> Path:
+        """Write each cell's mean, sd and presence as a GeoTIFF (.tif), a table (.csv) or netCDF (.nc).
+
+        `time` is one time or several. By default a GeoTIFF has the last, and the others have all. `crs`
+        places a grid or a landscape that has no coordinate system of its own.
+        """
+        remark = f"{reading.describe(self.data)}. {self.verdict.headline}"
+        return exports.export_map(reading.agents(self.data, "a map"), path, time, crs, remark)
+
+    def to_arviz(self) -> Any:
+        """The draws as the installed ArviZ takes them: an `InferenceData` for 0.x, and `data` for 1.x."""
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("to_arviz needs ArviZ; install it with pip install arviz") from None
+        if not arviz.__version__.startswith("0."):
+            return self.data
+        return arviz.InferenceData(**{name: node.to_dataset() for name, node in self.data.children.items()})
+
+    def report(
+        self,
+        path: PathLike,
+        truth: Any = None,
+        *,
+        regions: Mapping[str, Any] | None = None,
+        answers: Sequence[Any] = (),
+    ) -> Path:
         """Write the self-contained HTML report.
 
         `truth` is the real trajectory, where it is known, to draw over the estimates: a `Trajectory`, an
         array of occupancies with time first, or a table (file or DataFrame) of time, coordinates and count.
+        `regions` maps names to the regions whose totals it should give. `answers` lists results of
+        `blank_surveys`, `rank_sites` and `compare_forecasts` to show.
         """
+        if not isinstance(regions, Mapping | None):
+            raise InputError("regions must map names to regions, as in {'west': {'x': range(5)}}")
+        if not isinstance(answers, Sequence) or not all(hasattr(answer, "_blocks") for answer in answers):
+            raise InputError("answers must list results of blank_surveys, rank_sites or compare_forecasts")
         report = Report(self.data, self.verdict)
-        return pages.write_page(path, report.title, report.blocks(truth), reading.describe(self.data))
+        blocks = report.blocks(truth, regions or {}, answers)
+        return pages.write_page(path, report.title, blocks, reading.describe(self.data))
 
-    def plot_map(self, truth: Any = None, time: int | None = None) -> "Figure":
-        """The mean number of agents in each state at `time` (by default the last), with the truth over it."""
+    def plot_map(self, truth: Any = None, time: int | None = None, show: str = "mean") -> "Figure":
+        """Each cell's "mean" count, "sd" or "presence" at `time` (by default the last), under the truth."""
         agents = reading.agents(self.data, "a map")
-        scene = figures.Scene.of(agents, align_truth(truth, agents))
-        if time is not None and time not in scene.times.tolist():
-            raise InputError(
-                f"there is no map at time {time!r}; choose from {scene.times[0]} to {scene.times[-1]}"
-            )
-        return figures.draw_map(scene, -1 if time is None else int(time - scene.times[0]))
+        if np.ndim(time):
+            raise InputError(f"a map is of one time, not {time!r:.40}")
+        at = standing.positions(agents, agents.times[-1] if time is None else time, "map")
+        standing.known_maps(agents, show, at)
+        scene = Scene.of(agents, align_truth(truth, agents), show)
+        return maps.draw_map(scene, int(agents.times[at[0]] - scene.times[0]))
 
     def plot_population(self, truth: Any = None) -> "Figure":
         """Each population through time, as its median with 50% and 90% bands."""

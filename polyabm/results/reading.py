@@ -13,7 +13,8 @@ import xarray as xr
 from abm_models.language.states import StateSpace
 from abm_models.runtime.convergence.verdict import FinalMap, Quantities, Targets, Verdict, judge
 from abm_models.support.errors import InputError, check_level, whole_number
-from polyabm.results.record import AgentDraws, SparseTrajectories
+from polyabm.results.places import saved_landscape, saved_sites
+from polyabm.results.record import AgentDraws, History, SparseTrajectories
 from polyabm.results.tree import AGENT_VARIABLES, ENTRY_COLUMNS, MOVE_COLUMNS, OWN_ATTRIBUTES, entries_of
 
 
@@ -138,19 +139,24 @@ def targets(tree: xr.DataTree) -> Targets:
     return Targets(float(tree.attrs["target_r_hat"]), float(tree.attrs["target_ess"]))
 
 
+def notes(tree: xr.DataTree) -> list[str]:
+    """The sampler's remarks."""
+    return list(json.loads(tree.attrs["notes"]))
+
+
 def verdict(tree: xr.DataTree) -> Verdict:
     """Judge the draws in a tree."""
-    notes = json.loads(tree.attrs["notes"])
+    remarks = notes(tree)
     if tree.attrs["exactness"] != "exact":
-        notes.insert(0, "The method is approximate: even converged draws differ from the exact posterior.")
+        remarks.insert(0, "The method is approximate: even converged draws differ from the exact posterior.")
     if tree.attrs["interrupted"]:
-        notes.insert(0, "The run was interrupted. These are the draws that it had made by then.")
+        remarks.insert(0, "The run was interrupted. These are the draws that it had made by then.")
     return judge(
         [group for groups in quantities(tree).values() for group in groups],
         final_map(tree),
         targets(tree),
         json.loads(tree.attrs["warnings"]),
-        notes,
+        remarks,
     )
 
 
@@ -186,21 +192,36 @@ def _sparse(tree: xr.DataTree, first_time: int) -> SparseTrajectories | None:
     )
 
 
+def _history(tree: xr.DataTree, first_time: int) -> History | None:
+    if "history" not in tree.children:
+        return None
+    kept = tree["history"].dataset["count"]
+    counts = kept.to_numpy().reshape(*kept.shape[:3], -1)
+    return History(kept["draw"].to_numpy(), counts, int(kept["time"][0]) - first_time)
+
+
 def agents(tree: xr.DataTree, purpose: str) -> AgentView:
     """The part of a tree that is about agents, or an error that says what it was needed for."""
     final, population = (agent_variable(tree, name) for name in AGENT_VARIABLES)
     if final is None or population is None:
         raise InputError(f"{purpose} needs draws of the agents' states, and this posterior holds none")
     kind = label(population[population.dims[3]]) if population.ndim > 3 else None
-    space = StateSpace({label(final[dim]): final[dim].to_numpy().tolist() for dim in final.dims[2:]}, kind)
+    labels, landscape = (
+        {label(final[d]): final[d].to_numpy().tolist() for d in final.dims[2:]},
+        saved_landscape(tree),
+    )
+    space = StateSpace(labels | (landscape.coordinates if landscape else {}), kind)
     times = population["time"].to_numpy()
     stored = tree["occupancy"].data_vars if "occupancy" in tree.children else {}
-    mean, sd = (stored[n].to_numpy().reshape(len(times), -1) if n in stored else None for n in ("mean", "sd"))
+    mean, sd, presence = (
+        stored[name].to_numpy().reshape(len(times), -1) if name in stored else None
+        for name in ("mean", "sd", "presence")
+    )
     graph = None
     if "graph" in tree.children:
         graph = label(final[tree["graph"].attrs["nodes"]]), tree["graph"]["edges"].to_numpy()
     draws = AgentDraws(
-        space.labels,
+        space.coordinates,
         kind,
         final.to_numpy().reshape(*final.shape[:2], -1),
         population.to_numpy(),
@@ -209,6 +230,9 @@ def agents(tree: xr.DataTree, purpose: str) -> AgentView:
         int(times[0]),
         _sparse(tree, int(times[0])),
         graph,
+        presence=presence,
+        history=_history(tree, int(times[0])),
+        sites=saved_sites(tree),
     )
     fixed = _fixed(tree, population).reshape(population.shape[2:])
     return AgentView(space, times, draws, fixed, tree.attrs.get("forecast_from"))

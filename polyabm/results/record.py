@@ -4,6 +4,7 @@ States are numbered in C order over the coordinates: the last coordinate varies 
 """
 
 import json
+import math
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,7 +16,6 @@ import pandas as pd
 
 from abm_models.language.individuals import Individuals
 from abm_models.language.model import Model
-from abm_models.language.states import StateSpace
 from abm_models.language.structure import state_space, structure_of
 from abm_models.runtime.convergence import Targets
 from abm_models.runtime.fingerprint import compare, fingerprint
@@ -29,11 +29,13 @@ from abm_models.support.parameters import (
     usual_name,
 )
 from abm_models.support.vectors import Labelled, dimension_of, label_text, labels_of
+from polyabm.results.places import place_coordinates
 
 PATH_PROBE = "path_probe"  # a statistic that only shows whether earlier times mix; it estimates nothing
 PREFIX = "model."  # of the attributes that hold the model's numbers
 GIVEN = "model_given"  # JSON: the model's own `values` of what was sampled, `digests` and labelled `vectors`
 _LONGEST_VECTOR = 20
+_HISTORY_COUNTS, _HISTORY_DRAWS = 2000, 1000
 _MOST_NODES = 500  # more cannot be told apart in a picture
 _MOST_EDGES_PER_NODE = 8
 
@@ -59,10 +61,38 @@ class SparseTrajectories:
 
 
 @dataclass(frozen=True)
+class History:
+    """The occupancy before the last time, in some of the draws. Totals over regions are read from it."""
+
+    draws: np.ndarray  # the positions of those draws, which are the same in every chain
+    counts: np.ndarray  # (chain, draw, time, states)
+    first: int = 0  # the position of its first time among the posterior's
+
+
+def history_stride(steps: int, n_states: int, n_draws: int) -> int:
+    """The gap between the draws of a `History`, in a chain of this length.
+
+    A history then takes no more room than the final maps of 1,000 draws, or than 2,000 counts for each.
+    """
+    stride = math.ceil(steps * n_states / max(n_states, _HISTORY_COUNTS))
+    return max(stride, 1) << ((n_draws - 1) // _HISTORY_DRAWS).bit_length()
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """The log-likelihood in parts, for cross-validation: by independent component, or else by observation."""
+
+    values: np.ndarray  # (chain, draw, part)
+    by: Literal["component", "observation"]
+    labels: Any  # of the components, or the observations' rows
+    component_of: np.ndarray | None = None  # of each observation, or -1
+
+
+@dataclass(frozen=True)
 class AgentDraws:
     """What was drawn of a model's agents."""
 
-    coords: Mapping[str, Any]  # the labels of each of the model's coordinates, in order
+    coords: Mapping[str, Any]  # `StateSpace.coordinates`: the labels of each, in order, and any landscape
     kind: str | None  # the coordinate that populations are counted by
     final_occupancy: np.ndarray  # (chain, draw, states)
     population: np.ndarray  # (chain, draw, time, kind), or (chain, draw, time) if there is no kind
@@ -74,6 +104,9 @@ class AgentDraws:
     graph: tuple[str, np.ndarray] | None = None
     individuals: Individuals | None = None
     entries: np.ndarray | None = None  # what `Individuals.count` added up, if it was called
+    presence: np.ndarray | None = None  # (time, kind × place): the share of draws in which a cell is occupied
+    history: History | None = None
+    sites: pd.DataFrame | None = None  # as `sites_of` gives them
 
 
 @dataclass(frozen=True)
@@ -104,6 +137,9 @@ class Record:
     # A row for each move that ran, under its name: `time_share` and `change_share`, from 0 to 1 or NaN where
     # one does not apply, and the `reason` that it was chosen.
     moves: pd.DataFrame | None = None
+    prior: Mapping[str, np.ndarray] = field(default_factory=dict)  # (draw,) of parameters and what they give
+    log_likelihood: Pointwise | None = None
+    replicates: np.ndarray | None = None  # (chain, draw, observation): simulated reports
 
 
 def model_attributes(model: Any, unknown: Collection[str] = ()) -> dict[str, Any]:
@@ -181,21 +217,11 @@ def differences(attributes: Mapping[Any, Any], model: Any) -> list[str]:
     ]
 
 
-def place_coordinates(space: StateSpace) -> tuple[str, ...]:
-    """The coordinates that a map spreads agents over: a grid's two, or else the longest but the kind."""
-    others = [name for name in space.names if name != space.kind]
-    if "x" in others and "y" in others:
-        return "y", "x"
-    if len(others) == 2 and all(space.labels[name].dtype.kind != "U" for name in others):
-        return tuple(others)
-    return (max(others, key=lambda name: len(space.labels[name])),) if others else ()
-
-
 def movement_graph(model: Model) -> tuple[str, np.ndarray] | None:
-    """The value for `AgentDraws.graph`: `None` on a grid or a line, or if the graph is too big to draw."""
+    """The value for `AgentDraws.graph`: `None` on a map or a line, or if the graph is too big to draw."""
     space = state_space(model)
     places = place_coordinates(space)
-    if len(places) != 1 or (n_nodes := len(space.labels[places[0]])) > _MOST_NODES:
+    if len(places) != 1 or space.landscape or (n_nodes := len(space.labels[places[0]])) > _MOST_NODES:
         return None
     children, nodes = structure_of(model).children, space.agents().codes[places[0]]
     parents = np.nonzero(children >= 0)[0]

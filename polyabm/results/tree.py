@@ -1,4 +1,4 @@
-"""From a sampler's `Record` to the labelled tree that `Posterior.data` holds and its netCDF-4 file.
+"""From a sampler's `Record` to the labelled tree that `Posterior.data` holds.
 
 docs/formats.md describes the tree. Every name that came from a user is kept in a `label` attribute, since the
 variable's own name may have had to change.
@@ -6,25 +6,24 @@ variable's own name may have had to change.
 
 import json
 import math
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from importlib import metadata
-from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from abm_models.language.states import StateSpace
 from abm_models.support.errors import InputError
-from abm_models.support.files import PathLike, atomic_path, too_new, unreadable
+from polyabm.results.groups import observation_nodes
+from polyabm.results.naming import SAMPLE, Namer, attribute, label_array, text
+from polyabm.results.places import map_nodes, place_coordinates
 from polyabm.results.record import AgentDraws, Record, SparseTrajectories, given_vectors
 
-_LONGEST_NAME = 200  # bytes; netCDF allows 256
 FORMAT = "polyabm posterior"
 FORMAT_VERSION = 1
-SAMPLE = ("chain", "draw")
 AGENT_VARIABLES = ("final_occupancy", "population")
 ENTRIES = "entries"  # the attribute that `entries_of` reads
 ENTRY_COLUMNS = ("chain", "draw", "time", "state", "action", "count")
@@ -43,50 +42,6 @@ OWN_ATTRIBUTES = (
     "warnings",
     "notes",
 )
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_COMPRESSION = {"zlib": True, "complevel": 3, "shuffle": True, "fletcher32": True}
-_CHUNK = 1 << 18  # values in a compressed chunk
-
-
-def text(value: object) -> str:
-    """`value` as text that HDF5 can store: valid UTF-8 with no NUL."""
-    return str(value).encode("utf-8", "replace").decode().replace("\0", "?")
-
-
-class Namer:
-    """Hands out distinct legal names, changing a name only where it must."""
-
-    def __init__(self, reserved: Iterable[str] = ()) -> None:
-        self._taken = set(reserved)
-
-    def __call__(self, wanted: object) -> str:
-        name = re.sub(r"[/\x00-\x1f\x7f]", "_", text(wanted)).strip()
-        name = name.encode()[:_LONGEST_NAME].decode(errors="ignore").rstrip()
-        if not name or (name[0].isascii() and not name[0].isalnum()):
-            name = "x" + name  # netCDF keeps a leading underscore for itself, and bars other symbols there
-        while name in self._taken:
-            name += "_"
-        self._taken.add(name)
-        return name
-
-
-def label_array(labels: Iterable[Any]) -> np.ndarray:
-    """Labels as numbers if they all are, and otherwise as text."""
-    if isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind in "biuf":
-        return labels
-    values = list(labels)
-    if all(isinstance(value, Real | np.bool_) for value in values):
-        numbers = np.array(values)
-        if numbers.dtype.kind in "biuf":
-            return numbers
-    return np.array([text(value) for value in values], dtype=str)
-
-
-def attribute(value: Any) -> int | float | str:
-    """A setting as a number where netCDF has one that holds it, and otherwise as text."""
-    if isinstance(value, Integral | np.bool_):
-        return int(value) if abs(int(value)) < 2**63 else str(value)
-    return float(value) if isinstance(value, Real) else text(value)
 
 
 def entries_of(variable: xr.DataArray) -> dict[str, int]:
@@ -138,8 +93,21 @@ def _agent_nodes(agents: AgentDraws, sample: tuple[int, ...], namer: Namer) -> d
         for name, values in (("mean", agents.occupancy_mean), ("sd", agents.occupancy_sd))
         if values is not None
     }
+    if agents.presence is not None:
+        places = [*kinds, *(dims[name] for name in place_coordinates(StateSpace(agents.coords, agents.kind)))]
+        sizes = (coords[dim].size for dim in places)
+        moments["presence"] = ("time", *places), np.reshape(agents.presence, (n_times, *sizes))
     if moments:
         nodes["occupancy"] = xr.Dataset(moments, coords)
+    if (history := agents.history) is not None:
+        counts = history.counts.reshape(*history.counts.shape[:3], *shape)
+        kept = {
+            "chain": np.arange(sample[0]),
+            "draw": history.draws,
+            "time": coords["time"][:-1][history.first :],
+        }
+        nodes["history"] = xr.Dataset({"count": ((*SAMPLE, "time", *dims.values()), counts)}, coords | kept)
+    nodes |= map_nodes(agents.coords, agents.sites)
     if agents.individuals is not None and "mean" in moments:
         own = [dims[name] for name in (*agents.individuals.names, agents.individuals.status)]
         nodes["individuals"] = _individuals(agents, nodes["occupancy"]["mean"], own)
@@ -221,6 +189,17 @@ def _named_variables(record: Record, sample: tuple[int, ...], namer: Namer) -> d
     return variables
 
 
+def _prior(record: Record, draws: Mapping[str, np.ndarray], namer: Namer) -> xr.Dataset:
+    """Draws from the priors, under the names that the posterior has for them."""
+    sample = 1, len(next(iter(draws.values())))
+    parameters, derived = (
+        {name: draws[name][None] for name in names if name in draws}
+        for names in (record.parameters, record.derived)
+    )
+    drawn = replace(record, parameters=parameters, derived=derived, statistics={})
+    return xr.Dataset(_named_variables(drawn, sample, namer), _positions(SAMPLE, sample))
+
+
 def _fixed(posterior: xr.Dataset, fixed: Mapping[str, Any]) -> xr.Dataset:
     by_label: dict[str, str] = {}
     fixed = dict(fixed)
@@ -242,19 +221,6 @@ def _sample_stats(record: Record, sample: tuple[int, ...]) -> xr.Dataset:
         variables[namer(name)] = (SAMPLE[:rank], _checked(name, values, sample[:rank]))
     seconds = {"sampling_cpu_seconds": float(record.sampling_cpu_seconds)}
     return xr.Dataset(variables, _positions(SAMPLE, sample), seconds)
-
-
-def _observed(table: pd.DataFrame) -> xr.Dataset:
-    namer, variables = Namer(["observation"]), {}
-    for label, column in table.infer_objects().items():
-        if pd.api.types.is_numeric_dtype(column):
-            values = (
-                column.to_numpy(float, na_value=np.nan) if column.hasnans else label_array(column.tolist())
-            )
-        else:
-            values = np.array([text(value) for value in column.astype(object).where(column.notna(), "")], str)
-        variables[namer(label)] = ("observation", values, {"label": text(label)})
-    return xr.Dataset(variables, {"observation": np.arange(len(table))})
 
 
 def _moves(table: pd.DataFrame) -> xr.Dataset:
@@ -293,93 +259,19 @@ def build_tree(record: Record) -> xr.DataTree:
     """Label a record's arrays. The large ones are shared with the record, not copied."""
     sample = _sample_shape(record)
     if record.agents is None:
-        namer, nodes = Namer(SAMPLE), {"posterior": xr.Dataset()}
+        nodes = {"posterior": xr.Dataset()}
     else:
-        namer = Namer([*SAMPLE, "time", *AGENT_VARIABLES, "mean", "sd", "first_entry"])
+        namer = Namer([*SAMPLE, "time", *AGENT_VARIABLES, "mean", "sd", "presence", "first_entry"])
         nodes = _agent_nodes(record.agents, sample, namer)
-        namer = Namer([*SAMPLE, *map(str, nodes["posterior"].variables)])
-    posterior = nodes["posterior"].assign(_named_variables(record, sample, namer))
+    taken = [*SAMPLE, *map(str, nodes["posterior"].variables)]
+    posterior = nodes["posterior"].assign(_named_variables(record, sample, Namer(taken)))
     nodes["posterior"] = posterior.assign_coords(_positions(SAMPLE, sample))
     nodes["sample_stats"] = _sample_stats(record, sample)
     if record.fixed:
         nodes["fixed"] = _fixed(nodes["posterior"], record.fixed)
-    if record.observations is not None:
-        nodes["observed_data"] = _observed(record.observations)
+    if record.prior:
+        nodes["prior"] = _prior(record, record.prior, Namer(taken))
+    nodes |= observation_nodes(record)
     if record.moves is not None and len(record.moves):
         nodes["moves"] = _moves(record.moves)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=_attributes(record)), **nodes})
-
-
-def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Whole trailing axes, as far as they fit in a chunk, so that one draw can be read cheaply."""
-    sizes: list[int] = []
-    for size in reversed(shape):
-        sizes.insert(0, max(min(size, _CHUNK // math.prod(sizes)), 1))
-    return tuple(sizes)
-
-
-def _encoding(node: xr.DataTree) -> dict[Any, dict[str, Any]]:
-    numeric = {name: v for name, v in node.variables.items() if v.ndim and v.size and v.dtype.kind in "biuf"}
-    return {name: {**_COMPRESSION, "chunksizes": _chunks(v.shape)} for name, v in numeric.items()}
-
-
-def write_tree(tree: xr.DataTree, path: PathLike) -> Path:
-    """Write the file in one step: whatever was at `path` stays until the new file is complete."""
-    encoding = {node.path: _encoding(node) for node in tree.subtree}
-    with atomic_path(path) as temporary:
-        # Through memory, because HDF5 cannot recover from a full disk, and may crash the process.
-        temporary.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
-    return Path(path).expanduser()
-
-
-def _check_signature(path: Path) -> None:
-    try:
-        with open(path, "rb") as file:
-            start = file.read(len(_HDF5_SIGNATURE))
-    except OSError as error:
-        raise unreadable(path, error) from None
-    if not _HDF5_SIGNATURE.startswith(start):
-        raise _foreign(path)
-
-
-def _foreign(path: Path) -> InputError:
-    return InputError(
-        f"{path} is not a polyabm posterior; give a file that Posterior.save or a command wrote"
-    )
-
-
-def _check_format(tree: xr.DataTree, path: Path) -> None:
-    version = tree.attrs.get("format_version")
-    if str(tree.attrs.get("format")) != FORMAT or not isinstance(version, Integral):
-        raise _foreign(path)
-    if int(version) > FORMAT_VERSION:
-        raise too_new(path, int(version))
-    missing = [name for name in OWN_ATTRIBUTES if name not in tree.attrs]
-    missing += [name for name in ("posterior", "sample_stats") if name not in tree.children]
-    missing = missing or [dim for dim in SAMPLE if not tree["posterior"].sizes.get(dim)]
-    if missing:
-        raise InputError(f"{path} is incomplete: it has no {missing[0]!r}; use the file as it was saved")
-
-
-def read_tree(path: PathLike) -> xr.DataTree:
-    """The whole file in memory, with the file closed again."""
-    source = Path(path).expanduser()
-    _check_signature(source)
-    try:
-        # An open file, and not its name, so that nothing is cached or locked once this returns.
-        with (
-            open(source, "rb") as file,
-            xr.open_datatree(file, engine="h5netcdf", decode_times=False, phony_dims="access") as tree,
-        ):
-            _check_format(tree, source)
-            tree.load()
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, RuntimeError, TypeError, AttributeError) as error:
-        raise InputError(f"{source} is truncated or damaged; copy it again, or repeat the run") from error
-    for node in tree.subtree:
-        node.set_close(None)
-        node.encoding = {}
-        for variable in node.variables.values():
-            variable.encoding = {}
-    return tree

@@ -10,11 +10,14 @@ from abm_models import InputError, Observation, Observations, Trajectory
 from abm_models.language.individuals import Individuals
 from abm_models.language.states import StateSpace
 from abm_models.support.jit import kernel
+from polyabm.results.places import cells_of
 from polyabm.results.record import PATH_PROBE
+from polyabm.sampler.extras import Checks, Extras
+from polyabm.sampler.moves.protocol import Move
 from polyabm.sampler.target import Target
 
 Statistic = Callable[[Trajectory], float] | Mapping[str, Any]
-TOTALS = ("sums", "entries")
+TOTALS = ("sums", "entries", "presence")
 _MOST_PROBES = 4
 
 
@@ -34,19 +37,25 @@ def nested_squares(space: StateSpace) -> dict[str, dict[str, Any]]:
 def _accumulate(
     occupancy: np.ndarray,
     kind_of: np.ndarray,
+    cell_of: np.ndarray,
     weights: np.ndarray,
     sums: np.ndarray,
+    presence: np.ndarray,
     population: np.ndarray,
     probes: np.ndarray,
 ) -> None:
-    steps = len(weights)
+    """The last column of `presence` counts the draws, since a run may resume from one that kept none."""
+    steps, occupied_at = len(weights), np.full(presence.shape[1], -1)
     for t in range(occupancy.shape[0]):
+        presence[t, -1] += 1
         for state in range(occupancy.shape[1]):
             n = np.int64(occupancy[t, state])
             if n != 0:
                 sums[t, state, 0] += n
                 sums[t, state, 1] += n * n
                 population[t, kind_of[state]] += n
+                presence[t, cell_of[state]] += occupied_at[cell_of[state]] != t
+                occupied_at[cell_of[state]] = t
                 if t < steps:
                     probes[t * len(probes) // steps] += n * weights[t, state]
 
@@ -87,7 +96,7 @@ class Quantities:
                 raise InputError(
                     f"the statistic {name!r} must be a function or a selection, not {function!r:.40}"
                 )
-        self.given = list((statistics or {}).items())
+        self.given: list[tuple[str, Any]] = list((statistics or {}).items())
         self.names = [*selections, *self._functions]
         counts = Observations(self.model, [self._as_count(name, s) for name, s in selections.items()])
         counts.check_times(self.layout.steps)
@@ -97,6 +106,8 @@ class Quantities:
         )
         self.kind_of = np.ascontiguousarray(self.kind_of)
         self.n_kinds = int(self.kind_of.max()) + 1
+        self._cell_of, self._n_cells = cells_of(space)
+        self._target, self.checks = target, Checks(target)
         self.n_probes = min(self.layout.steps, _MOST_PROBES)
         self._weights = np.random.default_rng(0).integers(
             -999, 999, (self.layout.steps, space.size), np.int16
@@ -104,6 +115,17 @@ class Quantities:
         self.individuals = Individuals.of(target.settings[0][0], self.layout.steps)
         most = np.inf if "births" in target.features else target.sources.quota_upper.sum()
         self.map_type = np.int16 if (target.problem.upper.max() if tabled else most) < 2**15 else np.int32
+
+    def ask(self, leader: Move, log_likelihood: Any, posterior_predictive: Any, n_draws: int) -> None:
+        """Record what ArviZ's groups need, too. A checkpoint counts them among the statistics."""
+        self.checks = checks = Checks(self._target, leader, log_likelihood, posterior_predictive)
+        checks.check_size(n_draws)
+        if checks.by or checks.predictive:
+            self.given.append(("checks", (checks.by, checks.predictive)))
+
+    def extras(self, state: Any, warming: bool) -> Extras:
+        """Room for what only kept draws record, in a chain that is at `state`."""
+        return Extras(self._target, self.checks, self.map_type, state, warming)
 
     def _as_count(self, name: str, selection: Mapping[str, Any]) -> Observation:
         last = self.layout.steps - ("action" in selection)
@@ -126,6 +148,7 @@ class Quantities:
         times, states = self.layout.steps + 1, self.layout.n_states
         return {
             "sums": np.zeros((times, states, 2), dtype=np.int64),
+            "presence": np.zeros((times, self._n_cells + 1), dtype=np.int64),
             "entries": self.individuals.blank(times) if self.individuals else np.zeros(0, dtype=np.int32),
             "population": np.zeros((n_draws, times, self.n_kinds), dtype=np.int64),
             "final_occupancy": np.zeros((n_draws, states), dtype=self.map_type),
@@ -137,8 +160,8 @@ class Quantities:
     def record(self, counts: np.ndarray, draws: dict[str, np.ndarray], draw: int) -> None:
         """Write one draw."""
         occupancy, n_forms = self.layout.split(counts)[0], self.forms.shape[0]
-        totals = draws["sums"], draws["population"][draw], draws["probes"][draw]
-        _accumulate(occupancy, self.kind_of, self._weights, *totals)
+        totals = draws["sums"], draws["presence"], draws["population"][draw], draws["probes"][draw]
+        _accumulate(occupancy, self.kind_of, self._cell_of, self._weights, *totals)
         draws["final_occupancy"][draw] = occupancy[-1]
         if self.individuals:
             self.individuals.count(occupancy, draws["entries"])

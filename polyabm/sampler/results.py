@@ -12,8 +12,10 @@ from abm_models.language.states import StateSpace
 from abm_models.runtime.archive import under
 from abm_models.runtime.kernel import Run
 from polyabm.results import AgentDraws, Record, SparseTrajectories
+from polyabm.results.places import sites_of
 from polyabm.results.record import PATH_PROBE, model_attributes, movement_graph
 from polyabm.sampler.compiler import continuity, quotas
+from polyabm.sampler.extras import history_of
 from polyabm.sampler.mixture import PARAMETERS
 from polyabm.sampler.moves.flips import Flips
 from polyabm.sampler.moves.protocol import Move
@@ -152,7 +154,7 @@ def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: b
     mean, square = np.moveaxis(moments, -1, 0)
     population = draws["population"] if space.kind else draws["population"][..., 0]
     agents = AgentDraws(
-        coords=space.labels,
+        coords=space.coordinates,
         kind=space.kind,
         final_occupancy=draws["final_occupancy"],
         population=population,
@@ -162,6 +164,9 @@ def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: b
         graph=movement_graph(target.settings[0][0]),
         individuals=quantities.individuals,
         entries=run.pooled("entries"),
+        presence=None if (held := run.pooled("presence")) is None else held[:, :-1] / held[:, -1:],
+        history=history_of(run),
+        sites=sites_of(target.recorded),
     )
     warnings, refused = sentences(
         [after_warm_up(target.unknowns.refusals), *(s.refusals for s in run.states)]
@@ -192,7 +197,7 @@ def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: b
     for move in moves:
         sample_stats |= move.sample_stats(run.tuning.settings[move.name], under(f"{move.name}/", totals))
     settings = {"thin": run.tuning.thin, "warmup": run.warmed, "fermionic": int(target.fermionic)}
-    return Record(
+    record = Record(
         method="polyhedral sampler",
         agents=agents,
         parameters={name: draws["parameters"][..., i] for i, name in enumerate(target.unknowns.names)},
@@ -208,3 +213,4 @@ def record_of(moves: Sequence[Move], quantities: Quantities, run: Run, chosen: b
         notes=notes,
         moves=_shares(moves, run, chosen),
     )
+    return quantities.checks.added_to(record, run)

@@ -1,6 +1,6 @@
 """The report's sections, as blocks of a page, and the shorter view for notebooks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,8 @@ import xarray as xr
 from abm_models.runtime.convergence.verdict import FAILURES, PROBE, RARE, STILL, Verdict, probes
 from abm_models.support import pages
 from polyabm.results import reading
-from polyabm.results.reading import AgentView
 from polyabm.results.record import GIVEN, PATH_PROBE, PREFIX
-from polyabm.results.report import figures, histories
-from polyabm.results.report.figures import MOST_KINDS, Scene
+from polyabm.results.report import agents, figures, histories, priors
 from polyabm.results.report.truth import align_truth
 
 _MOST_PANELS = 12
@@ -61,15 +59,22 @@ class Report:
         chosen = list(dict.fromkeys([name for names in worst for name in names] + usual))[:most]
         return table[table.index.isin(chosen)]
 
-    def blocks(self, truth: Any) -> Iterator[str]:
+    def blocks(self, truth: Any, regions: Mapping[str, Any], answers: Sequence[Any]) -> Iterator[str]:
         """The whole page."""
         yield self._banner()
-        if self.roles["population"] or truth is not None:
-            yield from _agent_sections(reading.agents(self.tree, "drawing the truth"), truth)
+        if "hidden_series" in self.tree.attrs and not (regions or answers):
+            yield from agents.series_section(view := reading.agents(self.tree, ""), align_truth(truth, view))
+        elif self.roles["population"] or truth is not None or regions or answers:
+            view = reading.agents(
+                self.tree, "drawing the truth" if truth is not None else "a manager's question"
+            )
+            yield from agents.sections(view, align_truth(truth, view), "individuals" in self.tree.children)
+            yield from agents.questions(self.tree, view, regions, answers)
         yield from histories.section(self.tree)
         for role, title in _ROLES.items():
             if self.roles[role]:
                 yield from _estimate_section(title, self.table.loc[self.roles[role]], self.draws)
+        yield from priors.section(self.tree)
         yield from self._convergence_section()
         yield from _disputed_section(self.verdict)
         yield from _chain_sections(self.key_rows(_MOST_PANELS), self.draws)
@@ -124,6 +129,8 @@ class Report:
         if seconds > 0:
             entries.append(("CPU-seconds after warm-up", seconds))
             entries.append(("least bulk ESS per CPU-second", ess / seconds))
+        if "log_likelihood" in tree.children:
+            entries.append(("log_likelihood", tree["log_likelihood"].attrs["meaning"]))
         yield pages.heading("The run")
         yield pages.facts([*entries, ("polyabm version", tree.attrs["inference_library_version"])])
         by_chain = {
@@ -171,30 +178,6 @@ def _moves_table(moves: pd.DataFrame) -> Iterator[str]:
         yield pages.table(pd.DataFrame({**shown, "why it ran": moves["reason"]}))
         if moves.attrs.get("why"):
             yield pages.paragraph(moves.attrs["why"])
-
-
-def _agent_sections(agents: AgentView, given: Any) -> Iterator[str]:
-    truth = align_truth(given, agents)
-    scene, space = Scene.of(agents, truth), agents.space
-    caption = "The mean number of agents, over all draws."
-    if len(scene.places) == 2:
-        caption += " Colour follows the logarithm of the mean; white is anything below the scale."
-    elif agents.draws.graph is not None and not np.isnan(truth).all():
-        caption += " The area of a dot follows the true count."
-    if summed := [name for name in space.names if name not in (space.kind, *scene.places)]:
-        caption += f" Summed over {', '.join(summed)}."
-    if len(agents.kinds) > MOST_KINDS:
-        caption += f" Only the first {MOST_KINDS} of {len(agents.kinds)} kinds are drawn."
-    yield pages.heading("Where the agents are")
-    yield pages.picture(figures.draw_map(scene, -1), f"Posterior map at time {scene.times[-1]}", caption)
-    if (history := figures.draw_history(scene)) is not None:
-        yield pages.picture(history, "Posterior maps through time", "The same, through time.")
-    yield pages.heading("Populations")
-    yield pages.picture(
-        figures.draw_population(agents, truth),
-        "Population bands",
-        f"The number of agents at each time: {', '.join(agents.kinds[:MOST_KINDS])}.",
-    )
 
 
 def _estimate_section(title: str, rows: pd.DataFrame, draws: dict[str, np.ndarray]) -> Iterator[str]:

@@ -20,7 +20,7 @@ class _StatesOnly(Model):
     space: StateSpace
 
     def states(self) -> dict[str, Any]:
-        return self.space.labels
+        return self.space.coordinates
 
     def actions(self, agents: Agents) -> dict[str, Agents]:
         return {"stay": agents}
