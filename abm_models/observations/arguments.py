@@ -12,7 +12,7 @@ A row therefore has the same name in any set of observations, and equal rows sha
 import copy
 import dataclasses
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -26,7 +26,7 @@ from abm_models.observations.noise import NO_PARAMETERS, Limits, Noise
 from abm_models.observations.observation import Observation
 from abm_models.observations.rows import Reading, Rows, Table
 from abm_models.support.errors import InputError, ModelError
-from abm_models.support.parameters import get_value, has_value, held_value
+from abm_models.support.parameters import get_value, has_value, held_value, split_name
 
 Block = tuple[np.ndarray, Any]  # positions among the names, and an array or a symbol with their values
 Argument = float | str
@@ -152,6 +152,11 @@ class Arguments:
             (first, at), (second, to) = self._origin(value), self._origin(effort)
             groups[first, second, chance].append((self._position[name], at, to))
         return {key: np.array(entries).T for key, entries in groups.items()}
+
+    def own_symbols(self, model: Model, sampled: Sequence[str]) -> dict[str, Symbol]:
+        """For `blocks`: a symbol for each of the sampled parameters that only the observations have."""
+        own = [name for name in self.plain if name in sampled and not hasattr(model, split_name(name)[0])]
+        return {name: Symbol("value", (), (), float, np.array(sampled.index(name))) for name in own}
 
     def blocks(self, model: Any, given: Mapping[str, Any] = NO_PARAMETERS) -> list[Block]:
         """The values of all the names, unchecked. The model may be a twin, and `given` may hold symbols."""

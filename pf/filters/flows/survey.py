@@ -11,6 +11,7 @@ from scipy import sparse
 
 from abm_models.language.individuals import Individuals
 from abm_models.language.model import Model
+from abm_models.language.removals import check_removals
 from abm_models.language.structure import state_space
 from abm_models.observations.detectors import Matrix
 from abm_models.observations.families import REAL
@@ -137,6 +138,7 @@ class SurveyedProblem(Problem):
         )
         self.n_times = 1 + (int(self.known_at.max(initial=0)) if steps is None else steps)
         self.observations.check_times(self.n_times - 1)
+        check_removals(model, self.observations, 0, self.n_times - 1)
         check_limit("memory_bytes", 200 * self.n_times, f"a run of {self.n_times - 1} steps", "use fewer")
         self.observed = np.bincount(self.known_at, minlength=self.n_times) > 0
         self.noise_names = self.observations.parameter_names
