@@ -17,6 +17,7 @@ from abm_models.language.states import StateSpace
 from abm_models.language.structure import state_space, structure_of
 from abm_models.observations.arguments import Arguments
 from abm_models.observations.batch import Batch
+from abm_models.observations.description import describe
 from abm_models.observations.detectors import Detectors
 from abm_models.observations.families import REAL
 from abm_models.observations.misclassified import FAMILY, Misclassified, tested_groups
@@ -164,6 +165,9 @@ class Observations(Sequence[Observation]):
     def __repr__(self) -> str:
         span = f" at times {self.times.min()} to {self.times.max()}" if len(self) else ""
         return f"<{len(self)} observations{span}>"
+
+    def __str__(self) -> str:
+        return describe(self)
 
     def _identity(self) -> Any:
         """What a checkpoint compares: what is counted and its noise, by columns since that is quicker."""
