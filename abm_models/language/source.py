@@ -7,14 +7,14 @@ import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
 from abm_models.language.families import FIXED, NEGATIVE_BINOMIAL, ONE_OF, POISSON, SIZED, log_count
-from abm_models.support.errors import ModelError
+from abm_models.support.errors import Overflow
 
 _LARGEST_MEAN = 1e18  # that of a count in 64 bits
 
 
 def _poisson(means: np.ndarray, shape: Any, rng: np.random.Generator) -> np.ndarray:
     if means.max(initial=0) > _LARGEST_MEAN:
-        raise ModelError(
+        raise Overflow(
             f"a mean of {means.max():.3g} agents in one state is too many to count; make the mean smaller"
         )
     return np.asarray(rng.poisson(means, shape))

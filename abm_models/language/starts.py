@@ -18,7 +18,7 @@ from abm_models.language.families import (
 from abm_models.language.source import Source
 from abm_models.language.states import StateSpace
 from abm_models.language.symbols import Symbol, Untraceable
-from abm_models.support.errors import ModelError
+from abm_models.support.errors import ModelError, Overflow
 
 
 class Distribution:
@@ -38,7 +38,8 @@ def _checked(space: StateSpace, values: Any, what: str, upper: float, whole: boo
     if not good.all():
         state = int(np.argmin(good))
         wanted = "between 0 and 1" if upper == 1 else f"a {'whole' if whole else 'finite'} number, 0 or more"
-        raise ModelError(f"{what} is {array[state]:g} for ({space.describe(state)}); it must be {wanted}")
+        kind = Overflow if array[state] == np.inf else ModelError
+        raise kind(f"{what} is {array[state]:g} for ({space.describe(state)}); it must be {wanted}")
     return array
 
 

@@ -15,7 +15,7 @@ from abm_models.language.model import Model, check_class, takes_time
 from abm_models.language.sensors import Entries, Sensor
 from abm_models.language.starts import Distribution, Source
 from abm_models.language.states import Agents, StateSpace, flat_states
-from abm_models.support.errors import InputError, ModelError, suggest
+from abm_models.support.errors import InputError, ModelError, Overflow, suggest
 from abm_models.support.limits import check_limit
 
 NO_CAP = np.iinfo(np.int32).max
@@ -216,8 +216,12 @@ def structure_at(model: Model, structure: Structure, time: int) -> Structure:
 
 def source_of(model: Model, space: StateSpace, time: int) -> Source | None:
     """The start (at time 0) or the arrivals at a later time; `None` if nobody arrives."""
-    declared = model.start(space.agents()) if time == 0 else model.arrivals(space.agents(), time)
     what = "start()" if time == 0 else f"arrivals() at time {time}"
+    try:
+        with np.errstate(over="ignore"):  # what comes of an overflow is checked below
+            declared = model.start(space.agents()) if time == 0 else model.arrivals(space.agents(), time)
+    except OverflowError as error:
+        raise Overflow(f"{what} overflows ({error})") from error
     if declared is None and time > 0:
         return None
     if not isinstance(declared, Distribution):
@@ -225,7 +229,7 @@ def source_of(model: Model, space: StateSpace, time: int) -> Source | None:
     try:
         source = declared.resolve(space)
     except InputError as error:
-        raise ModelError(f"in {what}, {error}") from None
+        raise (Overflow if isinstance(error, Overflow) else ModelError)(f"in {what}, {error}") from None
     if time > 0 and len(source.totals):
         raise ModelError(f"{what} uses Exactly, which only start() can; use OneOf or Fixed there")
     return source
@@ -289,6 +293,8 @@ def call_rule(
         if "truth value of an array" in str(error):  # NumPy's own advice would give a wrong rule
             error.add_note(_ARRAY_ADVICE)
         raise
+    except OverflowError as error:
+        raise Overflow(f"rule() overflows ({error})") from error
     if not isinstance(declared, Mapping):
         raise ModelError("rule() must map actions to probabilities, such as {'stay': 0.9, 'die': 0.1}")
     for name in declared:
@@ -384,7 +390,7 @@ def action_probabilities(
     if len(states) == 0:
         return np.zeros((0, len(structure.actions)))
     time = 0 if time is None else time
-    with np.errstate(divide="ignore", invalid="ignore"):  # np.where evaluates both branches
+    with np.errstate(all="ignore"):  # np.where evaluates both branches
         result = _call_rule(model, structure, states, sensed, time)
         if len(rows := _faulty_rows(structure, states, result)):
             times, states, sensed = np.broadcast_to(time, len(states))[rows], states[rows], sensed[rows]

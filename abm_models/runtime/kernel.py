@@ -292,6 +292,13 @@ class Kernel(Steps, Generic[Result]):
     def step_seconds(self, tuning: Any) -> float:
         """Roughly what a rung's draw would cost, reckoned from the problem's size and never by the clock."""
 
+    def rebased(self, base: Any, cold: Run, states: Sequence[Any]) -> Any:
+        """The tuning from which a ladder's path is made, after a stage of warm-up on its `cold` rung.
+
+        The `states` of all the rungs must suit the new path.
+        """
+        return base
+
     def explorer(self, run: Run) -> Step:
         """The scouts' steps."""
         return self.stepper(run)

@@ -306,6 +306,10 @@ class Tempered(Steps):
             )
             for c, chain in enumerate(run.chains)
         ]
+        states = [state for chain in chains for state in chain.states]
+        if (base := self._kernel.rebased(self._base, _rung_run(run, len(old) - 1), states)) is not self._base:
+            self._base, self._path, self._rungs = base, self._kernel.path(base), {}
+            ladder = replace(ladder, base=base)
         promising = bool(
             trips >= _FEWEST_ON_TRIAL * run.tuning.scans if settled else refusals.sum() < _MOST_ON_TRIAL * 0.6
         )

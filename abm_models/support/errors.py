@@ -21,6 +21,10 @@ class ChangesShape(ModelError):
     """A sampled parameter does more than change probabilities. Unlike a refusal of values, it ends a run."""
 
 
+class Overflow(ModelError):
+    """A model's numbers are too large to hold, as happens far into a vague prior."""
+
+
 class LimitError(InputError):
     """A problem is past one of the size limits."""
 

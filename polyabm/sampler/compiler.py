@@ -24,6 +24,7 @@ from scipy.special import gammaln
 
 from polyabm.polyhedron import NO_TABLE, Lookup, Polyhedron, Scores
 from polyabm.sampler.target import Problem, Target, Weights, tallies
+from polyabm.sampler.target.sources import log_clumping
 
 _LARGEST = 2**30
 _ENTRIES_PER_VARIABLE = 12
@@ -168,8 +169,19 @@ class Compiled:
             lookup = np.log(weights.rule)
         # A zero that a linear constraint already penalises takes the value that proposals expect.
         lookup = np.where(self.covered, self.typical_log_rule[problem.table.row_state], lookup)
-        table = np.concatenate([self.log_factorials, -self.log_factorials, weights.likelihood])
-        return Scores(table, linear, lookup.ravel())
+        tables = [self.log_factorials, -self.log_factorials, weights.likelihood]
+        if (clumped := problem.sources.clumped).any():  # each such root has a table of its own
+            clumping = log_clumping(weights.clumps[:, clumped], _clump_length(problem))
+            tables.append((clumping - self.log_factorials[: clumping.shape[1]]).ravel())
+        return Scores(np.concatenate(tables), linear, lookup.ravel())
+
+
+def _clumped_roots(problem: Problem) -> np.ndarray:
+    return np.asarray(problem.layout.first_root + problem.sources.cells[problem.sources.clumped])
+
+
+def _clump_length(problem: Problem) -> int:
+    return int(problem.upper[_clumped_roots(problem)].max(initial=0)) + 1
 
 
 def _lookup(problem: Problem, readings: sparse.csr_array) -> Lookup:
@@ -218,6 +230,9 @@ def compile_problem(problem: Problem, solve_totals: bool) -> tuple[Compiled, Pol
     start[: layout.n_cells] -= length
     start[layout.n_acting : layout.n_cells] = NO_TABLE
     start[problem.upper <= 1] = NO_TABLE
+    clumped = _clumped_roots(problem)
+    start[clumped] = 2 * length + len(problem.weights.likelihood) + problem.lower[clumped]
+    start[clumped] += _clump_length(problem) * np.arange(len(clumped))
     tally_start = np.where(
         counts.offset == tallies.NO_TABLE, NO_TABLE, 2 * length + counts.offset + counts.lower
     )

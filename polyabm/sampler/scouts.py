@@ -20,6 +20,7 @@ Place = tuple[np.ndarray, np.ndarray]  # a vector of counts, and the parameters 
 _MOST_COUNTS = 4_000_000  # in the draws that are made at once
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_VALUES = 200, 2000, 100
 _EXPLODED = 100_000  # agents in one cell
+_FITTING_EFFORT, _AS_WELL = 0.3, 3.0
 _MISS = 5.0  # the cost in log-likelihood of each agent by which a draw misses a constraint
 
 
@@ -31,7 +32,8 @@ def most_draws(target: Target) -> int:
 def simulated(target: Target, free: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
     """Vectors of counts for `n` runs of the model; none if it refuses these parameters, or explodes."""
     layout = target.layout
-    counts = np.zeros((n, layout.size), dtype=np.int32)
+    if not len(counts := np.zeros((n, layout.size), dtype=np.int32)):
+        return counts
     cells, roots = (counts[:, first : first + layout.n_cells] for first in (0, layout.first_root))
     try:
         model = target.setting(free)[0]
@@ -40,24 +42,25 @@ def simulated(target: Target, free: np.ndarray, n: int, rng: np.random.Generator
         cells[:, : layout.n_states] = roots[:, : layout.n_states] = now = sources[0].draw(n, rng)
         for time in range(target.steps):
             if now.max() > _EXPLODED:
-                return counts[:0]
+                break
             now, (run, state, taken) = advance(model, structure, now, None, rng, time)
             events = layout.n_cells + (time * layout.n_states + state) * layout.n_actions
             counts[run[:, None], events[:, None] + np.arange(layout.n_actions)] = taken
             span = slice((time + 1) * layout.n_states, (time + 2) * layout.n_states)
             if time + 1 in sources:
-                roots[:, span] = sources[time + 1].draw(n, rng)
-            cells[:, span] = now = now + roots[:, span]
+                roots[:, span] = arrived = sources[time + 1].draw(n, rng)
+                now = now + arrived
+            cells[:, span] = now
     except (ValueError, ArithmeticError):
         return counts[:0]
-    return counts
+    return counts[:0] if now.max() > _EXPLODED else counts
 
 
 def from_prior(target: Target, rng: np.random.Generator, n_values: int, each: int) -> list[Place | None]:
     """`each` runs at each of some draws of the parameters. `None` stands for one that is ruled out."""
     places: list[Place | None] = []
     for free in target.unknowns.draws(rng, n_values):
-        runs = simulated(target, free, each, rng) if np.isfinite(free).all() else np.zeros((0, 0))
+        runs = simulated(target, free, each * bool(target.unknowns.log_prior(free) > -np.inf), rng)
         if target.fermionic:
             runs = runs[runs[:, target.layout.n_cells : target.layout.first_root].max(axis=1, initial=0) <= 1]
         places += [(counts, free) for counts in runs] + [None] * (each - len(runs))
@@ -94,10 +97,10 @@ class Fit:
         return tempered(*terms, powers)
 
 
-def likely_places(target: Target, rng: np.random.Generator, n: int, effort: float = 1.0) -> list[Place]:
-    """Up to `n` draws from the prior that nearly fit: a typical one, and then the most different."""
+def _scored(target: Target, rng: np.random.Generator, effort: float) -> tuple[list[Place], np.ndarray]:
+    """Draws from the prior, and roughly their log-likelihoods."""
     if most_draws(target) < _FEWEST_DRAWS:  # among so few, none would come near
-        return []
+        return [], np.zeros(0)
     n_draws = math.ceil(effort * most_draws(target))
     n_values = min(n_draws, math.ceil(effort * _MOST_VALUES)) if len(target.unknowns) else 4
     fit, places, logs = Fit(target), list[Place](), [np.zeros(0)]
@@ -108,14 +111,38 @@ def likely_places(target: Target, rng: np.random.Generator, n: int, effort: floa
             nearest, distance = fit.terms(np.array([counts for counts, _ in drawn]), drawn[0][1])
             logs.append(nearest - _MISS * distance)
             places += drawn
+    return places, np.concatenate(logs)
+
+
+def fitting_places(target: Target, rng: np.random.Generator) -> list[Place]:
+    """Some of those draws from the prior that fit about as well as the best."""
+    places, logs = _scored(target, rng, _FITTING_EFFORT)
+    fitting = np.flatnonzero(logs > logs.max(initial=-np.inf) - _AS_WELL)
+    return [places[index] for index in rng.permutation(fitting)[:_MOST_VALUES]]
+
+
+def likely_places(target: Target, rng: np.random.Generator, n: int, effort: float = 1.0) -> list[Place]:
+    """Up to `n` draws from the prior that nearly fit: a typical one, and then the most different."""
+    places, logs = _scored(target, rng, effort)
     if not places:
         return []
-    chosen = list(dict.fromkeys(plausible(np.concatenate(logs), 200, rng).tolist()))
+    chosen = list(dict.fromkeys(plausible(logs, 200, rng).tolist()))
     cells = np.array([places[index][0][: target.layout.n_cells] for index in chosen], dtype=float)
     by_state = cells.reshape(len(chosen), target.steps + 1, -1).sum(axis=1)
     mixed = np.einsum("ps,sk->pk", by_state, rng.standard_normal((by_state.shape[1], 3)))
     features = np.hstack([mixed, [places[index][1] for index in chosen]])
     return [places[chosen[index]] for index in most_different(features, n)]
+
+
+def explodes(counts: np.ndarray) -> bool:
+    """Whether `simulated` would have given up on these counts."""
+    return bool(counts.max(initial=0) > _EXPLODED)
+
+
+def _out_of_reach(target: Target, free: np.ndarray, tabled: bool) -> bool:
+    """Whether the model runs past the caps, or explodes, at these parameters. The seed is fixed."""
+    runs = simulated(target, free, 1, np.random.default_rng(0))
+    return not len(runs) or (tabled and target.problem.at_cap(runs[0]))
 
 
 def feasible_near(
@@ -131,6 +158,10 @@ def feasible_near(
     if not np.isfinite(free).all():
         return None
     if counts is not None and tabled and target.problem.at_cap(counts):
+        return None
+    # Far into a vague prior, the mere search would fill the memory.
+    searching = counts is None and len(free) and not moves[0].draws_exactly
+    if searching and _out_of_reach(target, free, tabled) > _out_of_reach(target, target.first_free, tabled):
         return None
     try:
         weights = target.weights_at(target.setting(free)) if tabled else None

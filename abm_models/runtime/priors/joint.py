@@ -15,6 +15,8 @@ from abm_models.runtime.priors.varying import SCALES, Marginal, Varying, grouped
 from abm_models.support.errors import InputError
 from abm_models.support.parameters import by_entry, get_parameter, has_parameter, usual_name
 
+_VAGUE, _WIDE = 10.0, 1000.0  # between the quartiles, on the unconstrained scale and on a prior's own
+_RARE = 1e-4
 _MIXED = 512  # the values of the hyperparameters behind an effect's marginal prior
 
 
@@ -140,9 +142,31 @@ class Priors:
                     values[index] = self.transforms[index].constrain(mean + sd * ndtri(quantiles[index]))
         return values
 
+    def usual(self) -> np.ndarray:
+        """Values to begin at: the model's own where a prior favours them, or else its median.
+
+        The median of a vague prior may be absurd, so it gives way to 0 on the unconstrained scale, or to a
+        distance of 1 from the lower bound.
+        """
+        values = self.at(np.full(len(self), 0.5))
+        lower, upper = (self.at(np.full(len(self), quartile)) for quartile in (0.25, 0.75))
+        with np.errstate(all="ignore"):
+            vague = ~(self.free(upper) - self.free(lower) < _VAGUE) | (upper - lower > _WIDE)
+            for index, (name, prior) in enumerate(self.priors.items()):
+                bounds, median = self.transforms[index], values[index]
+                modest = bounds.lower + 1 if bounds.lower > -1 else 0.0
+                modest = modest if modest < bounds.upper else bounds.constrain(0.0)
+                for value in [self.of_model.get(name, np.nan)] + [modest] * bool(vague[index]):
+                    if bounds.lower < value < bounds.upper and (
+                        _RARE < prior.cdf(value) < 1 - _RARE or prior.logpdf(value) > prior.logpdf(median) - 2
+                    ):
+                        values[index] = value
+                        break
+        return values
+
     def draws(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """(n, parameter) draws from the priors, on the unconstrained scale."""
-        with np.errstate(divide="ignore"):
+        with np.errstate(all="ignore"):
             return self.free(self.at(rng.random((len(self), n)))).T.reshape(n, len(self))
 
     def log_jacobian(self, free: np.ndarray) -> float:

@@ -42,6 +42,7 @@ class Flips(Move):
             "counts of actions",
             "the Fermionic restriction",
             "a held start",
+            "negative binomial or zero-inflated counts",
             "time",
             "real weights",
             "sensors that change",

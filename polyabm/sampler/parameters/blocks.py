@@ -1,5 +1,9 @@
-"""Which parameters kernels can move, and in which blocks: no factor of the density joins two blocks."""
+"""Which parameters kernels can move, and in which blocks: no factor of the density joins two blocks.
 
+Holding some parameters still may split the others into many small blocks, such as one for each site's effect.
+"""
+
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +12,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from abm_models.language.compiled.programs import Program
-from abm_models.language.starts import BERNOULLI, ONE_OF, POISSON
+from abm_models.language.families import BERNOULLI, CLUMPED, INFLATED, ONE_OF, POISSON, SIZED
 from abm_models.observations.noise import Limits, Noise
 from polyabm.sampler.parameters import density
 from polyabm.sampler.parameters.curves import Curves
 from polyabm.sampler.target import Target
-from polyabm.sampler.target.sources import sources_by_time
 from polyabm.sampler.target.traced import dependence
 
 _ROLES = ("detection", "dispersion", "background", "false_positive")
@@ -45,10 +48,16 @@ def _starts(blocks: np.ndarray, n_blocks: int) -> tuple[np.ndarray, np.ndarray]:
     return order, np.searchsorted(blocks[order], np.arange(n_blocks + 1))
 
 
-class Blocks:
-    """`of_parameter` and `of_state` give each one's block, or -1 if no kernel moves it."""
+def _joined(factors: np.ndarray) -> np.ndarray:
+    """A label for each parameter, which those that share a factor have in common."""
+    entries = sparse.csr_array(factors, dtype=np.int32)
+    return np.asarray(connected_components(entries.T @ entries, directed=False)[1])
 
-    def __init__(self, target: Target, noises: Mapping[Noise, list[int]]) -> None:
+
+class Blocks:
+    """`of_parameter` and `of_state` give each one's block, or -1 if it is held or no kernel moves it."""
+
+    def __init__(self, target: Target, noises: Mapping[Noise, list[int]], moving: np.ndarray) -> None:
         self._target, self._noises, traced, n = target, noises, target.traced, len(target.unknowns)
         formulas, sensing, rule = traced.formulas, target.sensing, target.rule
         self._entries = np.zeros(len(formulas.constants), density.ENTRY)
@@ -61,40 +70,47 @@ class Blocks:
             if sensing.formulas is not None:
                 of_weights |= dependence(sensing.formulas.program, sensing.formulas.constants, n).any(axis=0)
                 of_states[(rule.reads & (sensing.form_of >= 0)).any(axis=1)] |= of_weights
-        self._roots, self._groups = self._read_sources()
+        self._roots, self._groups, self._clumps = self._read_sources()
+        of_clumps = of_entries[np.array(list(self._clumps), dtype=int).reshape(-1, 5)[:, :3]].any(axis=1)
         of_groups = np.array([of_entries[list(group)].any(axis=0) for group in self._groups], bool).reshape(
             -1, n
         )
         of_noises, interpreted = self._read_noises(of_entries)
-        factors = np.vstack([of_states, of_entries, of_groups, of_noises, of_weights])
-        joined = sparse.csr_array(factors, dtype=np.int32)
-        labels = connected_components(joined.T @ joined, directed=False)[1]
+        parts = of_states, of_entries, of_groups, of_clumps, of_noises, of_weights[None]
+        labels = _joined(factors := np.vstack(parts))
         self.of_parameter, self.interpreted = np.full(n, -1), np.isin(labels, labels[interpreted])
-        self.of_parameter[~self.interpreted] = np.unique(labels[~self.interpreted], return_inverse=True)[1]
+        factors &= (moved := moving & ~self.interpreted)
+        self.of_parameter[moved] = np.unique(_joined(factors)[moved], return_inverse=True)[1]
         self.n_blocks = int(self.of_parameter.max()) + 1
         blocks = np.where(factors.any(axis=1), self.of_parameter[factors.argmax(axis=1)], -1)
-        ends = np.cumsum([len(of_states), len(of_entries), len(of_groups), len(of_noises)])
-        self.of_state, self._of_entry, self._of_group, self._of_noise, self._of_weights = np.split(
-            blocks, ends
+        self.of_state, self._of_entry, self._of_group, self._of_clump, self._of_noise, self._of_weights = (
+            np.split(blocks, np.cumsum(list(map(len, parts[:-1]))))
         )
+        self._stale = np.flatnonzero((self._of_entry < 0) & of_entries[:, ~self.interpreted].any(axis=1))
 
-    def _read_sources(self) -> tuple[np.ndarray, list[tuple[int, ...]]]:
-        """The roots whose odds vary, and the distinct sets of entries that must sum to 1."""
+    def _read_sources(self) -> tuple[np.ndarray, list[tuple[int, ...]], dict[tuple[int, ...], list[int]]]:
+        """The roots whose odds vary, and the distinct sets of entries that must sum to 1.
+
+        Then the positions of the clumped roots, under the first five fields of their `CLUMP`.
+        """
         target, layout, entries = self._target, self._target.layout, self._entries
-        sources = sources_by_time(target.settings[0][0], target.structure.space, target.steps)
-        roots, groups = [np.zeros(0, density.ROOT)], set[tuple[int, ...]]()
-        for time, which in target.traced.of_sources.items():
-            family, group = sources[time].family, sources[time].group
+        roots, groups, clumps = [np.zeros(0, density.ROOT)], set[tuple[int, ...]](), defaultdict(list)
+        for time, arguments in target.traced.of_sources.items():
+            source, which = target.sources.by_time[time], arguments[0]
+            family, group, first = source.family, source.group, layout.first_root + time * layout.n_states
             coin, states = family == BERNOULLI, np.flatnonzero(np.isin(family, (BERNOULLI, POISSON, ONE_OF)))
             np.add.at(entries["fixed_b"], which[coin], 1)
             np.add.at(entries["fixed_c"], which[family == POISSON], 1)
             entries["most"][which[coin]] = 1
             roots.append(np.zeros(len(states), density.ROOT))
-            roots[-1]["position"] = layout.first_root + time * layout.n_states + states
+            roots[-1]["position"] = first + states
             roots[-1]["entry"], roots[-1]["coin"] = which[states], coin[states]
             order, starts = _starts(group, group.max() + 1)
             groups |= {tuple(each.tolist()) for each in np.split(which[order], starts[1:-1]) if len(each)}
-        return np.concatenate(roots), sorted(groups)
+            for state in np.flatnonzero(np.isin(family, CLUMPED) & (source.value > 0)).tolist():
+                kind = int(family[state] in SIZED), int(family[state] in INFLATED)
+                clumps[(*arguments[:, state].tolist(), *kind)].append(first + state)
+        return np.concatenate(roots), sorted(groups), clumps
 
     def _read_noises(self, of_entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parameters in each noise; and those that are in the model or a noise that is not compiled."""
@@ -142,27 +158,30 @@ class Blocks:
         listed, blocks["entries"] = _starts(self._of_entry, self.n_blocks)
         group_order, blocks["groups"] = _starts(self._of_group, self.n_blocks)
         noise_order, blocks["noises"] = _starts(self._of_noise, self.n_blocks)
+        clump_order, blocks["clumps"] = _starts(self._of_clump, self.n_blocks)
+        clumps, kinds, positions = np.zeros(len(clump_order), density.CLUMP), list(self._clumps), list[int]()
+        for place, kind in enumerate(kinds[index] for index in clump_order):
+            clumps[place] = (*kind, len(positions), len(positions) + len(self._clumps[kind]), 0, 0)
+            positions += self._clumps[kind]
         blocks["weighs"] = np.arange(len(blocks)) == self._of_weights
         groups = [self._groups[index] for index in group_order]
         noises, rows, numbers = self._noise_records(noise_order)
         entries = np.concatenate([self._entries, np.zeros(len(numbers), density.ENTRY)])
         entries["value"] = [*target.traced.first, *numbers]
-        parameters, counted = (
-            np.zeros(len(self.of_parameter), density.PARAMETER),
-            target.counted[np.array(rows, int)],
-        )
-        parameters["lower"] = [transform.lower for transform in target.unknowns.transforms]
-        parameters["upper"] = [transform.upper for transform in target.unknowns.transforms]
-        parameters["first_knot"], parameters["end_knot"] = curves.starts[:-1], curves.starts[1:]
+        counted = target.counted[np.array(rows, int)]
         return {
             "blocks": blocks,
             "members": members,
-            "parameters": parameters,
+            "parameters": curves.forms,
             "entries": entries,
             "listed": listed,
             "group_starts": np.cumsum([0, *map(len, groups)]),
             "grouped": np.array([entry for group in groups for entry in group], dtype=np.int64),
             "roots": self._roots,
+            "stale": self._stale,
+            "clumps": clumps,
+            "clump_positions": np.array(positions, dtype=np.int64),
+            "clump_counts": np.zeros(len(positions), dtype=np.int32),
             "noises": noises,
             "count_starts": counted.indptr.astype(np.int32),
             "count_positions": counted.indices.astype(np.int64),

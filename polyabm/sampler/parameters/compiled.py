@@ -59,15 +59,22 @@ def _code(name: str, code: CompiledRule | Formulas | None) -> dict:
 
 
 class CompiledBlocks:
-    """One chain's working memory. `shared` are the arrays of `Blocks`, and `settings` were `learnt`."""
+    """One chain's working memory. `shared` are the arrays of `Blocks`, and `settings` were `learnt`.
 
-    def __init__(self, target: Target, shared: dict[str, Any], curves: Curves, settings: Settings) -> None:
+    Among the blocks of the settings, its own begin at `first`.
+    """
+
+    def __init__(
+        self, target: Target, shared: dict[str, Any], curves: Curves, settings: Settings, first: int = 0
+    ) -> None:
         n, compiled = len(target.unknowns), target.is_compiled
         own: dict[str, Any] = {
             name: np.zeros(n) for name in ("free", "trial", "values", "refused", "z", "centre")
         }
         own |= {name: np.zeros(n * n) for name in ("factor", "root", "inverse_root")}
-        own |= {name: np.array(settings[name]) for name in ("centre", "root", "inverse_root") if settings}
+        own |= {
+            name: np.array(settings[name]) for name in ("centre", "root", "inverse_root") if name in settings
+        }
         self.terms = terms = density.Terms(
             **_code("rule", target.rule if compiled else None),
             **_code("formula", target.traced.formulas),
@@ -79,8 +86,11 @@ class CompiledBlocks:
             stream=np.zeros(1, dtype=np.uint64),
             now=np.zeros(1, density.NOW),
         )
-        terms.blocks["leaps"][:-1] = settings.get("leaps", 0)
-        terms.blocks["reflects"][:-1] = settings.get("reflects", _FIRST_REFLECTS)
+        for name, usual in (("leaps", 0), ("reflects", _FIRST_REFLECTS)):
+            shares = settings.get(name, usual)
+            terms.blocks[name][:-1] = (
+                shares[first : first + len(terms.blocks) - 1] if np.ndim(shares) else shares
+            )
         self._curves, self._budget = curves, 800 + target.layout.size / 40
         self._free: np.ndarray | None = None
         self._factor: np.ndarray | None = None

@@ -1,30 +1,25 @@
-"""The log-priors on the unconstrained scale, as straight pieces. A call to SciPy costs as much as a sweep."""
+"""The error of the interpolated priors on which kernels run. A call to SciPy costs as much as a sweep."""
 
 import numpy as np
 
 from abm_models.runtime.priors import Priors
-from abm_models.runtime.priors.curves import curve
-from abm_models.runtime.priors.forms import KNOT
+from abm_models.runtime.priors.forms import OTHER
 
 
 class Curves:
-    """The knots of parameter i run from `starts[i]` to `starts[i + 1]`."""
+    """It concerns only those priors that have no closed form."""
 
     def __init__(self, priors: Priors) -> None:
-        self._priors, known = priors, {}
-        with np.errstate(all="ignore"):
-            for prior, transform in zip(priors.priors.values(), priors.transforms, strict=True):
-                if id(prior) not in known:
-                    known[id(prior)] = curve(prior, transform)
-        each = [known[id(prior)] for prior in priors.priors.values()]
-        self.knots, self.starts = np.concatenate([np.zeros(0, KNOT), *each]), np.cumsum([0, *map(len, each)])
-        self._places = [np.ascontiguousarray(knots["free"]) for knots in each]
+        self._priors, (self.forms, self.knots) = priors, priors.curves
+        self._others = np.flatnonzero(self.forms["family"] == OTHER).tolist()
+        self._own = [self.knots[form["first_knot"] : form["end_knot"]] for form in self.forms[self._others]]
+        self._places = [np.ascontiguousarray(knots["free"]) for knots in self._own]
 
     def rough(self, free: np.ndarray) -> tuple[float, float]:
         """The interpolated log-prior, and a bound on its error."""
         total = doubt = 0.0
-        for u, places, start in zip(free.tolist(), self._places, self.starts.tolist(), strict=False):
-            place, level, slope, error = self.knots[start + max(int(places.searchsorted(u)) - 1, 0)].item()
+        for u, places, knots in zip(free[self._others].tolist(), self._places, self._own, strict=True):
+            place, level, slope, error = knots[max(int(places.searchsorted(u)) - 1, 0)].item()
             total, doubt = total + level + slope * (u - place), doubt + error
         return total, doubt
 
@@ -33,4 +28,7 @@ class Curves:
         (old, old_doubt), (new, new_doubt) = self.rough(before), self.rough(after)
         if abs(needed) > old_doubt + new_doubt:
             return needed < 0
-        return self._priors.log_prior(after) - new - (self._priors.log_prior(before) - old) > needed
+        # The closed forms have no error, so they stay as they were.
+        trial = before.copy()
+        trial[self._others] = after[self._others]
+        return self._priors.log_prior(trial) - new - (self._priors.log_prior(before) - old) > needed

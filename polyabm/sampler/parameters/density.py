@@ -11,6 +11,8 @@ import numpy as np
 
 from abm_models.language.compiled.calls import evaluate, log_chance
 from abm_models.language.compiled.formulas import fill
+from abm_models.language.families import LARGE_SIZE
+from abm_models.runtime.priors.forms import OTHER, constrained, log_term, piece
 from abm_models.support.bundle import Bundle
 from abm_models.support.jit import kernel
 from polyabm.sampler.target.situations import Books, sense_again
@@ -18,12 +20,18 @@ from polyabm.sampler.target.situations import Books, sense_again
 BINOMIAL, POISSON, ONE_TEST, POISSON_MEAN, NEGATIVE_BINOMIAL, PRESENCE, NORMAL, LOGNORMAL = range(8)
 # Each span is the first of some items, which end where those of the next record begin.
 BLOCK = np.dtype(
-    [(name, "i8") for name in ("members", "entries", "groups", "noises", "weighs", "moved", "doubted")]
+    [
+        (name, "i8")
+        for name in ("members", "entries", "groups", "noises", "clumps", "weighs", "moved", "doubted")
+    ]
     + [(name, "f8") for name in ("leaps", "reflects", "needed")]
 )
-PARAMETER = np.dtype([("lower", "f8"), ("upper", "f8"), ("first_knot", "i8"), ("end_knot", "i8")])
 ENTRY = np.dtype([(name, "f8") for name in ("value", "most", "a", "b", "c", "fixed_b", "fixed_c")])
 ROOT = np.dtype([("position", "i8"), ("entry", "i8"), ("coin", "f8")])
+# Negative binomial or zero-inflated cells with the same entries. `held` of them have roots, `total` in all.
+CLUMP = np.dtype(
+    [(name, "i8") for name in ("value", "size", "zero", "sized", "inflated", "first", "end", "held", "total")]
+)
 NOISE = np.dtype(
     [(name, "i8") for name in ("family", "first", "end", "least", "most")]
     + [(name, "i8") for name in ("detection", "dispersion", "background", "false_positive")]
@@ -47,13 +55,17 @@ class Terms(Bundle):
     weight_constants: np.ndarray
     blocks: np.ndarray  # with one more, to end the last spans
     members: np.ndarray  # the parameters, by block
-    parameters: np.ndarray
+    parameters: np.ndarray  # their priors' forms
     knots: np.ndarray
     entries: np.ndarray  # the formulas, and then numbers that the noise uses
     listed: np.ndarray  # the entries, by block
     group_starts: np.ndarray  # of the sets of entries that must sum to 1, by block
     grouped: np.ndarray
     roots: np.ndarray
+    stale: np.ndarray  # the entries that only parameters in no block change
+    clumps: np.ndarray  # by block
+    clump_positions: np.ndarray
+    clump_counts: np.ndarray  # those above 0, from each clump's `first` on
     noises: np.ndarray  # by block
     count_starts: np.ndarray  # with the next two, the true counts of their observations
     count_positions: np.ndarray
@@ -105,39 +117,57 @@ def tally(t: Terms, counts: np.ndarray) -> None:
         root = t.roots[index]
         t.entries[root.entry].a += counts[root.position]
         t.entries[root.entry].b -= counts[root.position] * root.coin
+    for index in range(len(t.clumps)):
+        clump = t.clumps[index]
+        clump.held = clump.total = 0
+        for place in range(clump.first, clump.end):
+            t.clump_counts[clump.first + clump.held] = n = counts[t.clump_positions[place]]
+            clump.held, clump.total = clump.held + (n > 0), clump.total + n
     for index in range(len(t.noises)):
         _tally_noise(t, index, counts)
 
 
 @kernel(inner=True)
-def piece(t: Terms, parameter: int, free: float) -> int:
-    """The last knot below a point, or else the first."""
-    low, high = t.parameters[parameter].first_knot, t.parameters[parameter].end_knot
-    while high - low > 1:
-        middle = (low + high) >> 1
-        low, high = (middle, high) if t.knots[middle].free < free else (low, middle)
-    return int(low)
-
-
-@kernel(inner=True)
-def constrained(t: Terms, parameter: int, free: float) -> float:
-    """As `Transform.constrain`."""
-    lower, upper = t.parameters[parameter].lower, t.parameters[parameter].upper
-    if lower > -np.inf:
-        return float(lower + ((upper - lower) / (1 + math.exp(-free)) if upper < np.inf else math.exp(free)))
-    return float(upper - math.exp(-free) if upper < np.inf else free)
-
-
-@kernel(inner=True)
 def _prior(t: Terms, block: int) -> float:
+    """No block has a hyperparameter, so each member's own term is all that changes."""
     total = 0.0
     for member in range(t.blocks[block].members, t.blocks[block + 1].members):
         i = t.members[member]
-        t.values[i], knot = constrained(t, i, t.trial[i]), t.knots[piece(t, i, t.trial[i])]
-        if not t.parameters[i].lower < t.values[i] < t.parameters[i].upper:
-            return -np.inf
-        total += knot.level + knot.slope * (t.trial[i] - knot.free)
-    return total
+        form, free = t.parameters[i], t.trial[i]
+        t.values[i] = value = constrained(form, free)
+        if form.family == OTHER and form.lower < value < form.upper:
+            knot = t.knots[piece(form, t.knots, free)]
+            total += knot.level + knot.slope * (free - knot.free)
+        else:
+            total += log_term(form, free, value, t.values)
+    return total if total < np.inf else -np.inf
+
+
+@kernel(inner=True)
+def _log_rising(k: float, size: float) -> float:
+    """As in `abm_models.language.families`."""
+    if size > LARGE_SIZE:
+        return (size + k - 0.5) * math.log1p(k / size) - k - k / (12 * size * (size + k))
+    return math.lgamma(size + k) - math.lgamma(size) - k * math.log(size)
+
+
+@kernel(inner=True)
+def _clump(t: Terms, index: int) -> float:
+    clump = t.clumps[index]
+    mean, size = t.entries[clump.value].value, t.entries[clump.size].value
+    zero, empty = t.entries[clump.zero].value * clump.inflated, clump.end - clump.first - clump.held
+    if zero > 1 or (clump.sized and size == 0):
+        return np.nan
+    log_none, log_odds, total = -mean, math.log(mean), 0.0
+    if clump.sized:
+        log_none, log_odds = -size * math.log1p(mean / size), log_odds - math.log1p(mean / size)
+        for place in range(clump.first, clump.first + clump.held):
+            total += _log_rising(float(t.clump_counts[place]), size) if t.clump_counts[place] > 1 else 0.0
+    if clump.held:
+        total += clump.total * log_odds + clump.held * (math.log1p(-zero) + log_none)
+    if empty:
+        total += empty * (math.log(zero + (1 - zero) * math.exp(log_none)) if zero else log_none)
+    return float(total)
 
 
 @kernel(inner=True)
@@ -225,12 +255,11 @@ def _rule(t: Terms, b: Books, block: int) -> float:
 
 
 @kernel(inner=True)
-def log_density(t: Terms, b: Books, block: int) -> float:
-    """At the `trial`. Where the model is invalid it is minus infinity, and a refusal is counted."""
-    total = _prior(t, block)
-    if total == -np.inf:
-        return total
-    total += _formulas(t, block)
+def log_factors(t: Terms, b: Books, block: int) -> float:
+    """All but the priors, at the `values`. If the model is invalid, a refusal of the `trial` is counted."""
+    total = _formulas(t, block)
+    for index in range(t.blocks[block].clumps, t.blocks[block + 1].clumps):
+        total += _clump(t, index)
     for index in range(t.blocks[block].noises, t.blocks[block + 1].noises):
         total += _means(t, index) if t.noises[index].family >= POISSON_MEAN else 0.0
     total += _rule(t, b, block)
@@ -243,12 +272,21 @@ def log_density(t: Terms, b: Books, block: int) -> float:
 
 
 @kernel(inner=True)
+def log_density(t: Terms, b: Books, block: int) -> float:
+    """At the `trial`. Where the model is invalid it is minus infinity."""
+    prior = _prior(t, block)
+    return prior if prior == -np.inf else prior + log_factors(t, b, block)
+
+
+@kernel(inner=True)
 def cost(t: Terms, b: Books, block: int) -> float:
     """The work of one `log_density`. It does not depend on the parameters."""
     its, later = t.blocks[block], t.blocks[block + 1]
     work = 2.0 + 3 * (later.members - its.members) + 1.5 * (later.entries - its.entries)
     for index in range(its.noises, later.noises):
         work += (t.noises[index].end - t.noises[index].first) * (t.noises[index].family >= POISSON_MEAN)
+    for index in range(its.clumps, later.clumps):
+        work += 4 + 2 * t.clumps[index].held * t.clumps[index].sized
     row = _head(b, block)
     while row >= 0:
         for action in range(b.n_actions):

@@ -14,12 +14,11 @@ from abm_models.language.structure import action_probabilities
 from abm_models.observations.noise import Noise
 from abm_models.runtime.proposals import Walk
 from polyabm.sampler.moves.protocol import Position
-from polyabm.sampler.parameters.curves import Curves
 from polyabm.sampler.parameters.steps import ACCEPTANCE
 from polyabm.sampler.target import Target
 from polyabm.sampler.target.problem import Setting
 from polyabm.sampler.target.situations import Situations
-from polyabm.sampler.target.sources import sources_by_time
+from polyabm.sampler.target.sources import ARGUMENTS, sources_by_time
 
 PARTS = ("rule", "sources", "likelihood")
 _WALKS = 0.1  # the least share of updates that walk; the others reflect
@@ -62,6 +61,14 @@ class Sufficient:
         self.work += _PART_WORK * len(parts)
         return float(total)
 
+    def at(self, free: np.ndarray, position: Position, parts: Sequence[str] = PARTS) -> float:
+        """The same at a point that the priors allow. A refusal is minus infinity, and the chain is told."""
+        try:
+            return self.log_density(self._target.setting(free), parts) if parts else 0.0
+        except ValueError as error:
+            position.refuse(error, free)
+            return -np.inf
+
 
 def changed_parts(target: Target, members: np.ndarray) -> list[str]:
     """The parts that differ among the trial values, where those differ only in these parameters."""
@@ -73,9 +80,8 @@ def changed_parts(target: Target, members: np.ndarray) -> list[str]:
     ]
 
     def sources(model: Model) -> list[bytes]:
-        return [
-            s.value.tobytes() for s in sources_by_time(model, target.structure.space, target.steps).values()
-        ]
+        found = sources_by_time(model, target.structure.space, target.steps).values()
+        return [getattr(source, name).tobytes() for source in found for name in ARGUMENTS]
 
     rule, start = target.unknowns.rule_at(model, target.steps), sources(model)
     changed = (
@@ -90,8 +96,8 @@ def changed_parts(target: Target, members: np.ndarray) -> list[str]:
 class InterpretedBlock:
     """Moves the parameters with these indices."""
 
-    def __init__(self, target: Target, members: np.ndarray, curves: Curves) -> None:
-        self._target, self._members, self._curves = target, members, curves
+    def __init__(self, target: Target, members: np.ndarray) -> None:
+        self._target, self._members = target, members
         self._parts = changed_parts(target, members)
         of_model = any(target.unknowns.names[index] in target.unknowns.of_model for index in members)
         self._left_out = [part for part in (PARTS if of_model else PARTS[2:]) if part not in self._parts]
@@ -107,18 +113,9 @@ class InterpretedBlock:
             free[members] = own
             return free
 
-        def log_density(free: np.ndarray, parts: Sequence[str]) -> float:
-            values = target.unknowns.values(free)
-            if not target.unknowns.within_bounds(values):
-                return -np.inf
-            try:
-                return sufficient.log_density(target.unknowns.setting(values), parts) if parts else 0.0
-            except ValueError as error:
-                position.refuse(error, free)
-                return -np.inf
-
         def rough(own: np.ndarray) -> float:
-            return self._curves.rough(free := whole(own))[0] + log_density(free, self._parts)
+            prior = target.unknowns.log_prior(free := whole(own))
+            return prior + sufficient.at(free, position, self._parts) if prior > -np.inf else prior
 
         inner = Walk(before := walk.free[members], walk.factor[within], walk.age)
         # Reflections keep the density level, so they pay only where the trajectory pins the parameters.
@@ -131,6 +128,8 @@ class InterpretedBlock:
             walk.factor[within] = inner.factor
         if inner.free is not before:
             free = whole(inner.free)
-            rise = log_density(free, self._left_out) - log_density(walk.free, self._left_out)
-            if self._curves.accepts(walk.free, free, -rng.exponential() - rise):
+            rise = sufficient.at(free, position, self._left_out) - sufficient.at(
+                walk.free, position, self._left_out
+            )
+            if rise > -rng.exponential():
                 walk.free = free

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from abm_models.language.compiled.calls import evaluate
 from abm_models.language.compiled.formulas import fill
+from abm_models.runtime.priors.forms import OTHER, constrained, piece
 from abm_models.runtime.proposals import DEGREES, LONGEST_CLIMB
 from abm_models.support.jit import kernel
 from pf.kernels.stream import uniform
-from polyabm.sampler.parameters.density import Terms, constrained, cost, log_density, piece, tally
+from polyabm.sampler.parameters.density import Terms, cost, log_density, log_factors, tally
 from polyabm.sampler.target.situations import Books
 
 ACCEPTANCE = 0.3
@@ -146,7 +148,9 @@ def _doubt(t: Terms, block: int) -> float:
     """A bound on the error of the block's interpolated priors."""
     total = 0.0
     for member in range(t.blocks[block].members, t.blocks[block + 1].members):
-        total += t.knots[piece(t, t.members[member], t.free[t.members[member]])].doubt
+        form = t.parameters[t.members[member]]
+        if form.family == OTHER:
+            total += t.knots[piece(form, t.knots, t.free[t.members[member]])].doubt
     return total
 
 
@@ -165,14 +169,20 @@ def _move_block(t: Terms, b: Books, block: int, budget: float, adapt: bool) -> N
         _reflect(t, b, block, level)
     t.now[0].work += work * (_REFLECTION * dimension if reflecting else n_steps)
     its.needed = math.log(1 - uniform(t.stream))
-    its.doubted = its.moved and its.needed >= -doubt - _doubt(t, block)
+    its.doubted = its.moved and its.needed > -doubt - _doubt(t, block)
 
 
 @kernel(lean=True)
 def settle(t: Terms, b: Books) -> None:
-    """Make the values, and the sensors' weights, those of `free`."""
+    """Make the values, the entries that no block computes, and the sensors' weights those of `free`."""
     for i in range(len(t.free)):
-        t.trial[i], t.values[i] = t.free[i], constrained(t, i, t.free[i])
+        t.trial[i], t.values[i] = t.free[i], constrained(t.parameters[i], t.free[i])
+    for place in range(len(t.stale)):
+        entry = t.stale[place]
+        evaluate(
+            t.formula_address, t.formula_constants, entry * t.formula_width, t.values, 0, 0, t.values, t.out
+        )
+        t.entries[entry].value = t.out[0]
     if t.weight_address:
         fill(t.weight_address, t.weight_constants, t.weight_width, t.values, b.weights)
 
@@ -188,8 +198,27 @@ def move_blocks(t: Terms, b: Books, counts: np.ndarray, seed: float, budget: flo
     for block in range(len(t.blocks) - 1):
         _move_block(t, b, block, budget, adapt)
         moved, doubted = moved | t.blocks[block].moved, doubted | t.blocks[block].doubted
-        for i in range(len(t.free)):
-            t.trial[i] = t.free[i]
+        for member in range(t.blocks[block].members, t.blocks[block + 1].members):
+            t.trial[t.members[member]] = t.free[t.members[member]]
     settle(t, b)
     t.now[0].age += _AGEING * adapt
     return 2 if doubted or t.now[0].refused else moved
+
+
+@kernel(lean=True)
+def read_counts(t: Terms, counts: np.ndarray) -> None:
+    """Make ready for `log_likelihood`."""
+    t.now[0].refused = 0
+    tally(t, counts)
+
+
+@kernel(lean=True)
+def log_likelihood(t: Terms, b: Books, free: np.ndarray) -> float:
+    """The trajectory's log-density at any point, over all the blocks and without the priors."""
+    total = 0.0
+    for i in range(len(free)):
+        t.trial[i], t.values[i] = free[i], constrained(t.parameters[i], free[i])
+    for block in range(len(t.blocks) - 1):
+        total += log_factors(t, b, block)
+        t.now[0].work += cost(t, b, block)
+    return total

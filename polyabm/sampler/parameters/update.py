@@ -1,4 +1,4 @@
-"""The update of the parameters: what all chains share, and one chain's `Updater`."""
+"""The update of the parameters: what all chains share."""
 
 import contextlib
 from collections.abc import Sequence
@@ -6,22 +6,25 @@ from functools import cached_property
 
 import numpy as np
 
-from abm_models import ModelError
-from abm_models.language.structure import action_probabilities
 from abm_models.observations.noise import Noise
+from abm_models.runtime.priors.forms import EFFECT
+from abm_models.runtime.priors.weaving import Weave
 from abm_models.runtime.proposals import Walk
-from polyabm.sampler.moves.protocol import Move, Position, Settings
+from abm_models.support.parameters import split_name
+from polyabm.sampler.moves.protocol import Move, Settings
 from polyabm.sampler.parameters.blocks import Blocks
-from polyabm.sampler.parameters.compiled import CompiledBlocks, learnt
+from polyabm.sampler.parameters.compiled import learnt
 from polyabm.sampler.parameters.curves import Curves
 from polyabm.sampler.parameters.interpreted import InterpretedBlock, Sufficient
-from polyabm.sampler.refusals import CHECKED, count
+from polyabm.sampler.parameters.shifts import shifts
 from polyabm.sampler.target import Target
-from polyabm.sampler.target.situations import Panels, Situations
-from polyabm.sampler.target.unknowns import ChangesShape, changes_shape, same_structure
+from polyabm.sampler.target.situations import Situations
+from polyabm.sampler.target.unknowns import changes_shape, same_structure
 
 _DISPERSAL = 50.0  # how far, in log-density, a chain's first parameters may fall below the reference
-_CALL_WORK = 1000
+_FARTHEST = 50.0  # on the unconstrained scale, for a value that rounds onto a bound of its prior
+_REFLECTS_BY_A_CLIFF = 0.5
+_FEWEST_DRAWS = 30  # from which a spread is learnt
 
 
 class ParameterUpdate:
@@ -30,8 +33,6 @@ class ParameterUpdate:
     def __init__(self, target: Target, moves: Sequence[Move]) -> None:
         self.target, self.tabled = target, any(move.tabled for move in moves)
         self.needed = len(target.unknowns) > 0 and not any(move.draws_exactly for move in moves)
-        if self.needed and target.unknowns.effects:
-            raise ModelError("hierarchical priors need an exact likelihood")
         # Whether the tables' weights are at hand in every draw, so that barred rows can be looked for.
         self.watches_table = moves[0].tabled and not target.problem.stand_in
 
@@ -49,16 +50,43 @@ class ParameterUpdate:
 
     @cached_property
     def blocks(self) -> Blocks:
-        return Blocks(self.target, self.noises)
+        """The blocks if no parameter is held."""
+        return Blocks(self.target, self.noises, np.ones(len(self.target.unknowns), dtype=bool))
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
         return self.blocks.arrays(self.curves)
 
     @cached_property
+    def _masks(self) -> list[np.ndarray]:
+        """The parameters that move in each turn: the ordinary ones, and then each vector of effects."""
+        unknowns = self.target.unknowns
+        ordinary = ~np.isin(unknowns.names, list(unknowns.hyperparameters))
+        fields = np.array([split_name(name)[0] for name in unknowns.names])
+        varying = ordinary & (unknowns.forms["family"] == EFFECT) & (fields != np.array(unknowns.names))
+        return [ordinary & ~varying, *(varying & (fields == field) for field in np.unique(fields[varying]))]
+
+    @cached_property
+    def turns(self) -> list[tuple[Blocks, dict[str, np.ndarray]]]:
+        """The blocks of each turn, and their arrays."""
+        if not self.target.unknowns.effects:
+            return [(self.blocks, self.arrays)]
+        found = [Blocks(self.target, self.noises, mask) for mask in self._masks]
+        return [(blocks, blocks.arrays(self.curves)) for blocks in found if blocks.n_blocks]
+
+    @cached_property
     def interpreted(self) -> InterpretedBlock | None:
-        members = np.flatnonzero(self.blocks.interpreted)
-        return InterpretedBlock(self.target, members, self.curves) if len(members) else None
+        members = np.flatnonzero(self.blocks.interpreted & self._masks[0])
+        return InterpretedBlock(self.target, members) if len(members) else None
+
+    @cached_property
+    def weave(self) -> Weave | None:
+        """The moves of hierarchical priors. They also see to the effects that kernels cannot move."""
+        unknowns, vectors = self.target.unknowns, [np.flatnonzero(mask) for mask in self._masks[1:]]
+        if not unknowns.effects:
+            return None
+        singles = [index for entries in vectors for index in entries if self.blocks.interpreted[index]]
+        return Weave(unknowns, unknowns.unread, singles, shifts(self.target, vectors))
 
     @cached_property
     def trusts_table(self) -> bool:
@@ -84,7 +112,19 @@ class ParameterUpdate:
     def learn(self, free: np.ndarray, walks: Sequence[Walk]) -> Settings:
         """From the draws (chain, draw, parameter) of a stage of warm-up."""
         draws = free[:, free.shape[1] // 5 :].reshape(-1, free.shape[2])
-        return learnt(self.blocks.of_parameter, draws, [walk.factor for walk in walks])
+        of_parameter = np.full(draws.shape[1], -1)
+        for blocks, _ in self.turns:
+            own = blocks.of_parameter >= 0
+            of_parameter[own] = blocks.of_parameter[own] + of_parameter.max() + 1
+        settings = learnt(of_parameter, draws, [walk.factor for walk in walks])
+        if "reflects" in settings and any(getattr(walk, "refusals", None) for walk in walks):
+            # A reflection fails beside values that the model refuses, where only the other steps move.
+            settings["reflects"] = np.minimum(settings["reflects"], _REFLECTS_BY_A_CLIFF)
+        if self.weave and len(draws) >= _FEWEST_DRAWS:
+            settings["spread"] = np.where(
+                np.ptp(draws, axis=0) > 0, draws.std(axis=0), self.weave.first_spread
+            )
+        return settings
 
     def dispersed(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Go towards a draw from the priors, as far as the trajectory allows, so that chains start apart."""
@@ -92,9 +132,14 @@ class ParameterUpdate:
         (situations := self.situations()).gather(counts)
         sufficient = Sufficient(target, situations, self.noises, counts)
         floor = sufficient.log_density(target.settings[0]) - _DISPERSAL
-        offset = unknowns.free(unknowns.at(rng.uniform(0.1, 0.9, len(unknowns)))) - first
+        with np.errstate(all="ignore"):
+            offset = unknowns.free(unknowns.at(rng.uniform(0.1, 0.9, len(unknowns)))) - first
+        offset = np.nan_to_num(offset, posinf=_FARTHEST, neginf=-_FARTHEST)
         for free in first + np.outer(0.5 ** np.arange(12), offset):
-            with contextlib.suppress(ValueError):  # the model refuses these values
+            with (
+                contextlib.suppress(ValueError),
+                np.errstate(all="ignore"),
+            ):  # the model may refuse these values
                 setting = target.setting(free)
                 if unknowns.log_prior(free) > -np.inf and sufficient.log_density(setting) > floor:
                     _ = self.tabled and target.weights_at(setting)
@@ -106,91 +151,3 @@ class ParameterUpdate:
         target = self.target
         if not (target.unknowns.keep_shape or same_structure(target.settings[0][0], target.setting(free)[0])):
             raise changes_shape(target.unknowns.names, "states, outcomes or sensors")
-
-
-class Updater:
-    """One chain's working memory. It counts its `work`."""
-
-    def __init__(self, update: ParameterUpdate, settings: Settings) -> None:
-        self._update, self._target, blocks = update, update.target, update.blocks
-        self._situations, self._work = update.situations(blocks.of_state + 1), 0.0
-        self._compiled = CompiledBlocks(update.target, update.arrays, update.curves, settings)
-        self._reweighs = self._target.sensing.varies and not self._target.is_compiled
-        self._takes_panels = self._target.is_compiled
-
-    @property
-    def work(self) -> float:
-        """All that it has done."""
-        return self._work + float(self._compiled.terms.now["work"][0])
-
-    def _sufficient(self, position: Position) -> Sufficient:
-        return Sufficient(self._target, self._situations, self._update.noises, position.counts)
-
-    def _tell(self, position: Position, n_refused: int) -> None:
-        """The model itself says why the first was refused."""
-        if CHECKED not in position.refusals:
-            free, weights = self._compiled.terms.refused, self._situations.books.weights.copy()
-            try:
-                self._sufficient(position).log_density(self._target.setting(free))
-                raise ModelError("the model's numbers overflow")
-            except ValueError as error:
-                position.refuse(error, free)
-            self._situations.weigh(weights)
-            n_refused -= 1
-        if CHECKED in position.refusals:
-            count(position.refusals, CHECKED, n=n_refused)
-
-    def _check_table(self, position: Position) -> None:
-        """Whether the states that share a row of the table still behave alike, wherever there is an agent."""
-        table, occupancy = self._target.problem.table, self._target.layout.split(position.counts)[0]
-        times, states = np.nonzero(occupancy[:-1])
-        sensed = table.clipped(states, table.structure.sense(occupancy, times, states))
-        actual = action_probabilities(
-            position.setting[0], table.structure, states, sensed, times, lenient=True
-        )
-        if not np.allclose(
-            actual, position.weights.rule[table.rows_of(states, sensed, times)], rtol=1e-7, atol=1e-12
-        ):
-            what = "which states behave alike, in a way that trial values did not show"
-            raise changes_shape(self._target.unknowns.names, what)
-        self._work += 8 * _CALL_WORK + 4 * len(states)
-
-    def _interpret(self, walk: Walk, position: Position, rng: np.random.Generator, adapt: bool) -> None:
-        assert self._update.interpreted
-        sufficient, before = self._sufficient(position), walk.free
-        self._update.interpreted.move(walk, position, sufficient, rng, adapt)
-        self._work += sufficient.work
-        if self._update.tabled and walk.free is not before and not self._target.is_compiled:
-            try:  # the table has readings that the trajectory lacks, and the model may fail at those
-                weights = self._target.weights_at(self._target.setting(walk.free))
-            except ChangesShape:
-                raise
-            except ValueError as error:
-                position.refuse(error, walk.free)
-                walk.free = before
-            else:
-                position.free, position.weights = walk.free, weights
-        position.free = walk.free
-
-    def __call__(
-        self, walk: Walk, position: Position, rng: np.random.Generator, adapt: bool, panels: Panels | None
-    ) -> None:
-        """Move the parameters, in both the walk and the position."""
-        update, situations, compiled, before = self._update, self._situations, self._compiled, walk.free
-        compiled.load(walk, situations.books)
-        if self._reweighs:
-            situations.weigh(self._target.sensing.weights(position.setting[0]))
-        panels = panels if self._takes_panels else None
-        situations.gather(position.counts, panels)
-        if update.blocks.n_blocks:
-            n_refused = compiled.move(walk, situations.books, position.counts, rng.random(), adapt)
-            position.free = walk.free
-            if n_refused:
-                self._tell(position, n_refused)
-        if update.interpreted:
-            self._interpret(walk, position, rng, adapt)
-            compiled.forget()
-        if update.trusts_table and walk.free is not before:
-            self._check_table(position)
-        scanned = len(position.counts) // 6 if panels is None else len(panels.taken) // 4
-        self._work += _CALL_WORK + scanned / 5 + int(situations.books.now["links"][0]) / 25

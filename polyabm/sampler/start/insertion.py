@@ -19,7 +19,20 @@ _PENALTIES = (1.0, 1.7, 2.5, 4.0, 8.0, 30.0)
 
 
 def _draw_roots(problem: Problem, forest: Forest, crowding: float, rng: np.random.Generator) -> np.ndarray:
-    """Cells for the roots: each quota's least number, and `crowding` times the usual number of free ones."""
+    """Cells for the roots: each quota's least number, and `crowding` times the usual number of free ones.
+
+    Clumped cells follow their own families, so that chains differ in which of them begin empty.
+    """
+    if (clumped := problem.sources.clumped).any():
+        drawn = [source.draw(1, rng)[0, source.value > 0] for source in problem.sources.by_time.values()]
+        own = np.minimum(np.concatenate(drawn), problem.upper[problem.sources.cells] // 2)
+        others = _spread_roots(problem, forest, crowding, rng)
+        others = others[~np.isin(others, problem.sources.cells[clumped])]
+        return np.append(others, np.repeat(problem.sources.cells, own * clumped)).astype(others.dtype)
+    return _spread_roots(problem, forest, crowding, rng)
+
+
+def _spread_roots(problem: Problem, forest: Forest, crowding: float, rng: np.random.Generator) -> np.ndarray:
     sources, pools = forest.sources, forest.pools
     needed = forest.tallies["lower"][sources["quota"][pools[1:-1]]]
     expected = problem.sources.mean[problem.sources.free].sum()

@@ -42,19 +42,24 @@ class Pilot:
 
 
 def run_pilot(models: Sequence[Model], structure: Structure, steps: int) -> Pilot:
-    """Run each model a few times. The seed is fixed, so that a problem does not depend on the user's.
+    """Run the first model a few times. The seed is fixed, so that a problem does not depend on the user's.
 
-    Runs end where they reach a reading at which the rule is invalid. If that befalls every model, it is a
-    fault.
+    Runs end where they reach a reading at which the rule is invalid. The other models, which may be from far
+    into the priors, only show whether that is a fault at all parameters.
     """
-    rng, size = np.random.default_rng(0), structure.space.size
-    runs = int(np.clip(100_000 // (size * len(models)), 2, 64))
+    pilot, fault = _pilot(models[0], structure, steps)
+    if fault and all(_pilot(model, structure, steps)[1] for model in models[1:]):
+        raise fault
+    return pilot
+
+
+def _pilot(model: Model, structure: Structure, steps: int) -> tuple[Pilot, ModelError | None]:
+    rng, runs = np.random.default_rng(0), int(np.clip(100_000 // structure.space.size, 2, 64))
     largest = np.zeros(3, dtype=np.int64)
     states, sensed = [np.zeros(0, dtype=int)], [np.zeros((0, len(structure.sensors)), dtype=int)]
     times = states.copy()
-    faults: list[ModelError] = []
-    for model in models:
-        sources = sources_by_time(model, structure.space, steps)
+    sources, fault = sources_by_time(model, structure.space, steps), None
+    try:
         occupancy = sources[0].draw(runs, rng)
         for t in range(steps + 1):
             now = structure_at(model, structure, min(t, max(steps - 1, 0)))
@@ -70,14 +75,9 @@ def run_pilot(models: Sequence[Model], structure: Structure, steps: int) -> Pilo
             states.append(occupied)
             times.append(np.full(len(occupied), t))
             sensed.append(now.sense(occupancy, batch, occupied))
-            try:
-                occupancy = advance(model, structure, occupancy, sources.get(t + 1), rng, t)[0]
-            except ModelError as error:
-                faults.append(error)
-                break
-    if len(faults) == len(models):
-        raise faults[0]
+            occupancy = advance(model, structure, occupancy, sources.get(t + 1), rng, t)[0]
+    except ModelError as error:
+        fault = error
     cell, reading, population = largest.tolist()
-    return Pilot(
-        cell, reading, population, np.concatenate(states), np.concatenate(sensed), np.concatenate(times)
-    )
+    seen = np.concatenate(states), np.concatenate(sensed), np.concatenate(times)
+    return Pilot(cell, reading, population, *seen), fault

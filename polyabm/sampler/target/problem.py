@@ -1,7 +1,8 @@
 """The target as dense tables (Tang and Malleson 2022, equation 12), for the moves that read arrays.
 
 Where the model and the observations put no bound on a count, the sampler sets a cap of its own, several
-times anything that pilot runs or the observations suggest. `Problem.at_cap` tells if one is reached.
+times anything that the observations or pilot runs at the first parameters suggest. Warm-up may raise them
+all (`polyabm/sampler/caps.py`). `Problem.at_cap` tells if one is reached.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -37,6 +38,7 @@ class Weights:
     rule: np.ndarray  # (rows, A)
     odds: np.ndarray  # one for each source cell
     likelihood: np.ndarray  # the tallies' tables
+    clumps: np.ndarray  # (2, source cells)
 
     @cached_property
     def barred(self) -> np.ndarray:
@@ -101,6 +103,23 @@ class Problem:
             or (len(tally_caps) and np.any(tallies @ counts[: self.layout.size] >= tally_caps))
             or (len(tops) and np.any(forms @ self.layout.split(counts)[0][:-1].T >= tops[:, None]))
         )
+
+    @cached_property
+    def has_caps(self) -> bool:
+        """Whether the sampler has any cap of its own."""
+        return bool(self.capped.any() or self.tallies.capped.any() or self.open_ended.any())
+
+    def fullness(self, counts: np.ndarray) -> float:
+        """The greatest share of one of those caps that a trajectory takes up."""
+        cell_caps, tallies, tally_caps, forms, tops = self._caps
+        shares = [0.0]
+        if len(cell_caps):
+            shares.append(np.max(counts[: len(cell_caps)] / np.maximum(cell_caps, 1)))
+        if len(tally_caps):
+            shares.append(np.max(tallies @ counts[: self.layout.size] / np.maximum(tally_caps, 1)))
+        if len(tops) and self.layout.steps:
+            shares.append(np.max(forms @ self.layout.split(counts)[0][:-1].T / tops[:, None]))
+        return float(max(shares))
 
     def beyond_caps(self, counts: np.ndarray) -> bool:
         """Whether a move that knows no caps has left these tables behind."""
@@ -222,12 +241,7 @@ def build_problem(
     starting = sources.mean[sources.cells < layout.n_states].sum()
     check_memory(layout, 1, 0, max(starting, np.max(support[0] / np.maximum(heaviest, 1), initial=0)))
 
-    models = [model for model, _ in settings]
-    if sparing and bounds.closed_groups(structure, sources, ~structure.leaves_space)[1].max() <= _cap(
-        cap_scale, 0
-    ):
-        models = models[:1] + models[1:][-1:]  # no cell can reach its cap, so the others would show nothing
-    pilot = run_pilot(models, structure, steps)
+    pilot = run_pilot([model for model, _ in settings], structure, steps)
     litter = _largest_litter(structure)  # the pilot may have missed a rare, large one
     crowd = max(pilot.largest_cell, litter, float(np.max(implied / n_counted, initial=0)))
     heaviest_form = float(structure.forms.sum(axis=1).max(initial=0))
@@ -280,7 +294,7 @@ def build_problem(
         lower.astype(np.int32),
         np.minimum(upper, cap).astype(np.int32),
         upper[: layout.n_cells] > cap,
-        Weights(table.probabilities, sources.odds, tallies.table(parameters)),
+        Weights(table.probabilities, sources.odds, tallies.table(parameters), sources.clumps),
         pilot,
         stand_in,
     )

@@ -1,5 +1,6 @@
 """The target: one posterior, as all moves share it."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -14,9 +15,10 @@ from abm_models.language.structure import action_probabilities, structure_of
 from abm_models.observations.quotas import with_quotas
 from polyabm.sampler.target.layout import Layout
 from polyabm.sampler.target.pilot import Pilot
+from polyabm.sampler.target.probes import Probing
 from polyabm.sampler.target.problem import Problem, Setting, Weights, build_problem
 from polyabm.sampler.target.situations import Situations
-from polyabm.sampler.target.sources import Sources, gather_sources, sources_by_time
+from polyabm.sampler.target.sources import RootWeights, Sources, gather_sources, sources_by_time
 from polyabm.sampler.target.stand_in import StandIn
 from polyabm.sampler.target.tallies import supports
 from polyabm.sampler.target.traced import Odds, Traced, trace
@@ -46,7 +48,7 @@ class Target:
         self.fermionic, self.cap_scale, self.holds_start = fermionic, cap_scale, holds_start
         self.unknowns = Unknowns(model, observations, priors, steps)
         # `possible` has the actions (S, A) that were seen at a few readings. It is a guide, and no proof.
-        self.probes, self.possible = self.unknowns.probes(steps)
+        self.probes, self.possible = Probing(self.unknowns, steps).probes()
         self.settings = [self.unknowns.setting(values) for values in self.probes]
         self.observations = with_quotas(observations, [model for model, _ in self.settings])
         self.first_free = self.unknowns.free(self.probes[0])  # where the search for a start runs
@@ -66,6 +68,13 @@ class Target:
             self._stand_in,
             self.spares_table,
         )
+
+    def with_caps(self, cap_scale: float) -> "Target":
+        """The same posterior, under other caps."""
+        other = copy.copy(self)
+        other.cap_scale = cap_scale
+        vars(other).pop("problem", None)
+        return other
 
     def _stand_in(self, reason: str, pilot: Pilot) -> StandIn:
         return StandIn(reason, self.rule, self.sensing, [model for model, _ in self.settings], pilot)
@@ -140,7 +149,7 @@ class Target:
             "births": litters.max() > 1,
             "deaths": litters.min() == 0,
             "arrivals": self.sources.cells.max(initial=0) >= self.layout.n_states,
-            "negative binomial or zero-inflated counts": self.sources.clumped,
+            "negative binomial or zero-inflated counts": self.sources.clumped.any(),
             "counts of actions": any(item.actions for item in self.observations),
             "the Fermionic restriction": self.fermionic,
             "a held start": self.holds_start,
@@ -188,32 +197,35 @@ class Target:
         """The tables' weights at a setting. A refusal raises `ValueError`."""
         problem, first = self.problem, self.problem.weights
         rule = first.rule if problem.stand_in else problem.table.revalued(setting[0]).probabilities
-        by_time = sources_by_time(setting[0], self.structure.space, self.steps)
-        sources = gather_sources(by_time, self.layout.n_states)
-        if not sources.same_support(problem.sources):
+        odds, clumps = self.root_weights(setting[0])
+        likelihood = problem.tallies.tables.refill(first.likelihood.copy(), setting[1])
+        return Weights(self._checked(rule), odds, likelihood, clumps)
+
+    def root_weights(self, model: Model) -> RootWeights:
+        """Those of the `sources` under a model. A refusal raises `ValueError`."""
+        found = self.sources.weights_under(sources_by_time(model, self.structure.space, self.steps))
+        if found is None:
             raise changes_shape(self.unknowns.names, "which agents can start or arrive")
-        return Weights(
-            self._checked(rule),
-            sources.odds,
-            problem.tallies.tables.refill(first.likelihood.copy(), setting[1]),
-        )
+        return found
 
     @cached_property
     def _odds(self) -> Odds:
-        return Odds(
-            self.traced, sources_by_time(self.settings[0][0], self.structure.space, self.steps), self.sources
-        )
+        return Odds(self.traced, self.sources)
 
-    def odds_and_named(self, values: np.ndarray) -> tuple[np.ndarray, Mapping[str, float]] | None:
-        """The `sources`' odds and the observations' parameters, if formulas give them without the model."""
+    def _roots_and_named(self, values: np.ndarray) -> tuple[RootWeights, Mapping[str, float]] | None:
         traced = self.traced
         if not (self.is_compiled and traced.whole):
             return None
         if not len(traced.first):
-            return self.sources.odds, {}
-        if (table := traced.formulas.table(values)) is None or (odds := self._odds.at(table)) is None:
+            return RootWeights(self.sources.odds, self.sources.clumps), {}
+        if (table := traced.formulas.table(values)) is None or (roots := self._odds.at(table)) is None:
             return None
-        return odds, dict(zip(traced.of_names, table[traced.named_entries].tolist(), strict=True))
+        return roots, dict(zip(traced.of_names, table[traced.named_entries].tolist(), strict=True))
+
+    def odds_and_named(self, values: np.ndarray) -> tuple[np.ndarray, Mapping[str, float]] | None:
+        """The `sources`' odds and the observations' parameters, if formulas give them without the model."""
+        found = self._roots_and_named(values)
+        return (found[0].odds, found[1]) if found else None
 
     def _compiled_table(self, values: np.ndarray) -> np.ndarray:
         problem, table = self.problem, self.problem.table
@@ -233,9 +245,9 @@ class Target:
         try:
             if not len(free):
                 return first
-            if found := self.odds_and_named(values):
+            if found := self._roots_and_named(values):
                 likelihood = self.problem.tallies.tables.refill(first.likelihood.copy(), found[1])
-                return Weights(self._compiled_table(values), found[0], likelihood)
+                return Weights(self._compiled_table(values), found[0].odds, likelihood, found[0].clumps)
             return self.weights_at(self.unknowns.setting(values))
         except ChangesShape:
             raise

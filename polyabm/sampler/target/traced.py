@@ -4,7 +4,7 @@ The start, the arrivals and the arguments of the noise become formulas, as the r
 do. Kernels can then change a parameter without calling the model.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,14 +14,22 @@ import numpy as np
 from abm_models import Model
 from abm_models.language.compiled.formulas import Formulas, formulas_of
 from abm_models.language.compiled.programs import Program
-from abm_models.language.starts import BERNOULLI, POISSON, Bernoulli, Distribution, OneOf, Poisson, Source
+from abm_models.language.families import BERNOULLI, FIXED, NEGATIVE_BINOMIAL, UNBOUNDED
+from abm_models.language.starts import source_arguments
 from abm_models.language.states import StateSpace, flat_states
 from abm_models.language.structure import Structure, declared_sensors, sensor_entries
 from abm_models.language.symbols import Symbol, Untraceable, with_symbols
 from abm_models.observations.arguments import Arguments
 from abm_models.support.parameters import split_name
 from polyabm.sampler.target.problem import Setting
-from polyabm.sampler.target.sources import Sources, sources_by_time
+from polyabm.sampler.target.sources import (
+    ARGUMENTS,
+    RootWeights,
+    Sources,
+    plain_odds,
+    root_weights,
+    sources_by_time,
+)
 
 
 def dependence(program: Program, constants: np.ndarray, n_parameters: int) -> np.ndarray:
@@ -51,36 +59,15 @@ def keeps_shape(model: Model, structure: Structure, names: Sequence[str], steps:
     return True
 
 
-def _symbolic_parts(declared: Any) -> Iterator[Any]:
-    """The distributions within a start that depend on parameters."""
-    for part in vars(declared).values():
-        if isinstance(part, Distribution):
-            yield from _symbolic_parts(part)
-        elif isinstance(part, Symbol):
-            if type(declared) not in (Bernoulli, Poisson, OneOf):
-                raise Untraceable(f"{type(declared).__name__} has no compiled form")
-            yield declared
-        elif isinstance(part, list | tuple) and any(isinstance(each, Symbol) for each in part):
-            raise Untraceable("a list of symbols")
-
-
-def _source_values(declared: Any, space: StateSpace, resolved: np.ndarray) -> Any:
-    """A symbol for each state's probability or mean, or `None` if the parameters play no part."""
-    if not (parts := list(_symbolic_parts(declared))):
-        return None
-    total: Any = np.zeros(space.size)
-    for part in parts:
-        value = part.mean if isinstance(part, Poisson) else part.probability
-        total = total + (value if value.ndim < 2 else (value + np.zeros(space.shape)).ravel())
-    return np.where(total.support(), total, resolved)
-
-
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """Formulas for the sources at those times at which they vary, and for some names that the noise uses."""
+    """Formulas for the sources at those times at which they vary, and for some names that the noise uses.
+
+    A source has a formula for its `value`; and if any of its states is clumped, for all its `ARGUMENTS`.
+    """
 
     formulas: Formulas
-    of_sources: dict[int, np.ndarray]  # for each such time, each state's entry among the formulas
+    of_sources: dict[int, np.ndarray]  # for each such time, (argument, state): entries among the formulas
     of_names: dict[str, int]
     first: np.ndarray  # the formulas at the first parameters
     whole: bool  # whether the model was traced; if not, this has only the observations' own parameters
@@ -106,33 +93,40 @@ def _table(formulas: Formulas, values: np.ndarray) -> np.ndarray:
 def _trace_model(
     model: Model, arguments: Arguments, first: np.ndarray, space: StateSpace, names: Sequence[str], steps: int
 ) -> Traced:
-    twin, arrays = with_symbols(model, names), {}
+    twin, arrays, spans = with_symbols(model, names), list[Any](), {}
     for time, source in sources_by_time(model, space, steps).items():
         declared = twin.arrivals(space.agents(), time) if time else twin.start(space.agents())
-        if (values := _source_values(declared, space, source.value)) is not None:
-            arrays[time] = values
+        found = source_arguments(declared, space, source)
+        if any(isinstance(each, Symbol) for each in found.values()):
+            own = ARGUMENTS if np.any(source.family >= NEGATIVE_BINOMIAL) else ARGUMENTS[:1]
+            spans[time] = slice(len(arrays), len(arrays) + len(own))
+            arrays += [found[name] for name in own]
     if type(model).arrivals is not Model.arrivals:  # this raises if a parameter decides whether any arrive
         for time in range(1, steps + 1):
             twin.arrivals(space.agents(), time)
     blocks = arguments.blocks(twin, _own_symbols(model, arguments, names))
     sizes = [space.size] * len(arrays) + [len(positions) for positions, _ in blocks]
-    formulas, which = formulas_of([*arrays.values(), *(values for _, values in blocks)], sizes)
+    formulas, which = formulas_of([*arrays, *(values for _, values in blocks)], sizes)
     of_names = {
         arguments.names[position]: entry
         for (positions, _), entries in zip(blocks, which[len(arrays) :], strict=True)
         for position, entry in zip(positions.tolist(), entries.tolist(), strict=True)
     }
-    return Traced(formulas, dict(zip(arrays, which, strict=False)), of_names, _table(formulas, first), True)
+    of_sources = {time: np.array(which[span]) for time, span in spans.items()}
+    return Traced(formulas, of_sources, of_names, _table(formulas, first), True)
 
 
 def _agrees(traced: Traced, setting: Setting, values: np.ndarray, space: StateSpace, steps: int) -> bool:
     table = _table(traced.formulas, values)
     sources = sources_by_time(setting[0], space, steps) if traced.of_sources else {}
     pairs: list[tuple[Any, Any]] = [
-        (table[which], sources[time].value) for time, which in traced.of_sources.items()
+        (table[entries][used], getattr(sources[time], name)[used])
+        for time, which in traced.of_sources.items()
+        for name, entries in zip(ARGUMENTS, which, strict=False)
+        for used in [(sources[time].value > 0) | (name == "value")]
     ]
     pairs.append((table[traced.named_entries], [setting[1][name] for name in traced.of_names]))
-    return all(np.allclose(found, expected, rtol=2e-8, atol=0) for found, expected in pairs)
+    return all(np.allclose(found, expected, rtol=2e-8, atol=1e-290) for found, expected in pairs)
 
 
 def trace(
@@ -157,27 +151,32 @@ def trace(
 
 
 class Odds:
-    """The sources' odds from a table of the formulas."""
+    """The sources' weights from a table of the formulas."""
 
-    def __init__(self, traced: Traced, by_time: dict[int, Source], sources: Sources) -> None:
-        n_states, self._first = len(by_time[0].value), sources.odds
-        entry, coin = np.full(len(sources.cells), -1), np.zeros(len(sources.cells))
-        upper = np.full(len(traced.first), np.nan)
+    def __init__(self, traced: Traced, sources: Sources) -> None:
+        n_states, self._first = len(sources.by_time[0].value), RootWeights(sources.odds, sources.clumps)
+        entries = np.full((len(ARGUMENTS), len(sources.cells)), -1)
+        self._lower, self._upper = np.zeros(len(traced.first)), np.full(len(traced.first), np.inf)
         for time, which in traced.of_sources.items():
-            cells = sources.cells // n_states == time
-            states, family = sources.cells[cells] % n_states, by_time[time].family
-            entry[cells], coin[cells] = which[states], family[states] == BERNOULLI
-            np.fmin.at(upper, which, np.where(family == POISSON, np.inf, 1))
-        inside, unused = (traced.first > 0) & (traced.first < upper), np.isnan(upper)
-        self._lower = np.select([unused, inside], [-np.inf, 0], np.nextafter(traced.first, -np.inf))
-        self._upper = np.select([unused, inside], [np.inf, upper], np.nextafter(traced.first, np.inf))
-        self._cells = np.flatnonzero(np.append(inside, False)[entry])
-        self._entry, self._coin = entry[self._cells], coin[self._cells]
+            cells, source = sources.cells // n_states == time, sources.by_time[time]
+            entries[: len(which), cells] = which[:, sources.cells[cells] % n_states]
+            np.minimum.at(self._upper, which[0], np.where(np.isin(source.family, UNBOUNDED), np.inf, 1))
+            certain = which[0, np.equal(*source.bounds())]
+            self._lower[certain] = self._upper[certain] = traced.first[certain]
+        varies = (entries[0] >= 0) & (sources.family != FIXED)
+        self._cells, self._clumped = (np.flatnonzero(varies & (sources.clumped == c)) for c in (False, True))
+        self._entry, self._coin = entries[0, self._cells], 1.0 * (sources.family[self._cells] == BERNOULLI)
+        self._arguments, self._family = entries[:, self._clumped], sources.family[self._clumped]
 
-    def at(self, table: np.ndarray) -> np.ndarray | None:
-        """`None` if a probability has reached or left 0 or 1, which changes who can start or arrive."""
-        if not ((self._lower < table) & (table < self._upper)).all():
+    def at(self, table: np.ndarray) -> RootWeights | None:
+        """`None` if a count that was certain no longer is, which changes who can start or arrive."""
+        if not ((self._lower <= table) & (table <= self._upper)).all():
             return None
-        odds, values = self._first.copy(), table[self._entry]
-        odds[self._cells] = values / (1 - self._coin * values)
-        return odds
+        odds, clumps = self._first.odds.copy(), self._first.clumps
+        odds[self._cells] = plain_odds(table[self._entry], self._coin)
+        if len(self._clumped):
+            clumps = clumps.copy()
+            odds[self._clumped], clumps[:, self._clumped] = root_weights(
+                self._family, *table[self._arguments]
+            )
+        return RootWeights(odds, clumps)

@@ -18,7 +18,7 @@ from scipy import sparse, stats
 from scipy.special import gammaln
 
 from abm_models import Exactly, Trajectory
-from abm_models.language.starts import BERNOULLI, FIXED, ONE_OF
+from abm_models.language.families import BERNOULLI, FIXED, ONE_OF, SIZED
 from abm_models.language.states import StateSpace, flat_states
 from abm_models.runtime.convergence import measure
 
@@ -177,8 +177,10 @@ class Exact:
             elif family == BERNOULLI:
                 counts, chances = [0, 1], [1 - value, value]
             else:
-                counts = np.arange(int(stats.poisson.isf(_NEGLIGIBLE, value)) + 1)
-                chances = stats.poisson.pmf(counts, value)
+                k, zero = source.size[state], source.zero[state]
+                law = stats.nbinom(k, k / (k + value)) if family in SIZED else stats.poisson(value)
+                counts = np.arange(int(law.isf(_NEGLIGIBLE)) + 1)
+                chances = (1 - zero) * law.pmf(counts) + zero * (counts == 0)
             choices.append((np.full(len(counts), state), counts, chances))
         for states, counts, chances in choices:
             node, choice = np.indices((len(self._nodes), len(states))).reshape(2, -1)

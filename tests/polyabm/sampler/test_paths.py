@@ -318,7 +318,7 @@ def test_draws_do_not_depend_on_where_a_run_is_cut(case, priors, tmp_path):
 def test_beside_the_tables_it_keeps_within_their_caps():
     case = Case(Herd("Poisson"), [Observation(1, log_likelihood=lambda n: 3.0 * n, status="S")], 1)
     posterior = case.sample(
-        moves=["paths", "flips"], cap_scale=0.1, draws=50, warmup=20, keep_trajectories=True
+        moves=["paths", "flips"], cap_scale=0.1, draws=50, warmup=0, keep_trajectories=True
     )
     target = Target(case.model, abm.Observations(case.model, case.observations), 1, cap_scale=0.1)
     draws = case.exact.vectors(posterior)

@@ -105,7 +105,7 @@ def pull(n):
     ids=["a cell", "a weighted count", "a sensor"],
 )
 def test_a_posterior_that_presses_on_a_cap_says_so(case):
-    posterior = case.sample(draws=50, until=Converged(seconds=60))
+    posterior = case.sample(draws=50, warmup=0, thin=5, until=Converged(seconds=60))
     assert not posterior.converged
     assert "larger cap_scale" in repr(posterior.verdict)
 

@@ -50,6 +50,7 @@ class Forest(Bundle):
     fermionic: int
     even: int  # whether every cell has full effort, so that sweeps need not fetch it
     last_arrival: int  # the last time at which there can be a root
+    clumped: int  # whether any source is negative binomial or zero-inflated
     now: Any  # one record of scalars
     nodes: Any
     cells: Any
@@ -182,6 +183,7 @@ def empty_forest(problem: Problem, typical_rule: np.ndarray) -> Forest:
         fermionic=problem.fermionic,
         even=True,
         last_arrival=problem.sources.cells.max(initial=0) // layout.n_states,
+        clumped=int(problem.sources.clumped.any()),
         now=now,
         nodes=np.zeros(0, NODE),
         cells=cells,
@@ -207,6 +209,8 @@ def empty_forest(problem: Problem, typical_rule: np.ndarray) -> Forest:
         sources=pack(
             odds=blank,
             log_odds=blank,
+            crowding=blank,
+            first=blank,
             worth=blank,
             chance=blank,
             cumulative=blank,
@@ -214,6 +218,7 @@ def empty_forest(problem: Problem, typical_rule: np.ndarray) -> Forest:
             quota=len(problem.tallies.lower) + problem.sources.quota[order],
             pool=pool,
             position=order,
+            clumped=problem.sources.clumped[order],
         ),
         pools=range_starts(pool, 1).astype(np.int32),
         rule=pack(p=np.zeros(table.probabilities.size), log_p=np.zeros(table.probabilities.size)),
@@ -232,6 +237,8 @@ def set_weights(forest: Forest, weights: Weights) -> None:
     forest.rule["p"], forest.rule["log_p"] = rule, np.log(np.where(rule > 0, rule, 1))
     odds = weights.odds[forest.sources["position"]]
     forest.sources["odds"], forest.sources["log_odds"] = odds, np.log(odds)
+    if forest.clumped:
+        forest.sources["crowding"], forest.sources["first"] = weights.clumps[:, forest.sources["position"]]
     forest.likelihood[:] = weights.likelihood
 
 

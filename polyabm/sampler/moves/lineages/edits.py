@@ -4,6 +4,8 @@ The violation is the total distance from all constraints, and is 0 exactly when 
 of the weight that are zero count as violations instead.
 """
 
+import math
+
 import numpy as np
 
 from abm_models.support.jit import kernel
@@ -115,6 +117,9 @@ def _pin_upwards(f: Forest, index: int, sign: int) -> None:
 def _score_root(f: Forest, index: int, sign: int) -> None:
     source = f.sources[f.sites[f.nodes[index].cell].source]
     f.now[0].log_p += sign * source.log_odds
+    if source.clumped:
+        others = f.tallies[source.quota].value - (sign < 0)
+        f.now[0].log_p += sign * (math.log1p(others * source.crowding) if others else source.first)
     _tally(f, source.quota, sign)
 
 

@@ -38,6 +38,7 @@ class Lineages(Move):
             "counts of actions",
             "the Fermionic restriction",
             "a held start",
+            "negative binomial or zero-inflated counts",
             "time",
         ]
     )

@@ -21,6 +21,7 @@ from polyabm.sampler.moves.lineages.arrays import (
     ROOT,
     Forest,
 )
+from polyabm.sampler.moves.lineages.clumps import redraw_roots
 from polyabm.sampler.moves.lineages.edits import commit, is_pinned, roll_back, spawn
 from polyabm.sampler.moves.lineages.lines import draw_line, has_other_pins, insert_line
 from polyabm.sampler.moves.lineages.moves import (
@@ -43,7 +44,7 @@ MIXTURE = record_type(f8="rate minor_rate", i8="longest proposed accepted work")
 FORBIDDING = 1e9  # as the penalty for each unit of violation
 _STOPS = (0.5, 0.2, 0.03)
 _MOST_ROOTS = 50.0  # a steep likelihood can make a cell's worth astronomical
-_ADD_ROOT, _REMOVE_ROOT = len(MOVES), len(MOVES) + 1
+_ADD_ROOT, _REMOVE_ROOT, _REDRAW_ROOTS = range(len(MOVES), len(MOVES) + 3)
 
 
 @kernel(inner=True, inline=True)
@@ -79,6 +80,8 @@ def _attempt(f: Forest, rng: np.random.Generator, move: int, record: Any, index:
         cross(f, rng, index)
     elif move == SWAP_ROOT:
         swap_root(f, rng)
+    elif move == _REDRAW_ROOTS:
+        redraw_roots(f, rng, index)
     else:
         add_or_remove_root(f, rng, index, move == _ADD_ROOT, min(f.sources[f.sites[index].source].worth, 1.0))
     now.wary = 0
@@ -135,6 +138,8 @@ def _offer_roots(f: Forest, rng: np.random.Generator, record: Any, c: int, penal
     source = f.sources[f.sites[c].source]
     if source.pool != FREE_POOL or source.worth == 0:
         return
+    if source.clumped and _happens(rng, min(2 * record.rate, 0.5) * f.sites[c].effort):
+        _attempt(f, rng, _REDRAW_ROOTS, record, c, penalty)
     offers = record.rate * f.sites[c].effort * min(max(source.worth, 1.0), _MOST_ROOTS)
     for _ in range(int(offers + rng.random())):
         choice = 2 * rng.random()

@@ -18,8 +18,6 @@ from polyabm.sampler.moves.paths.shared import Layouts, Shared
 from polyabm.sampler.moves.protocol import Mover, Position
 from polyabm.sampler.refusals import NEAR, count
 from polyabm.sampler.target.situations import Panels
-from polyabm.sampler.target.sources import gather_sources, sources_by_time
-from polyabm.sampler.target.unknowns import changes_shape
 
 _MOST_REMEMBERED = 1 << 13
 _STRETCH_WORK = 2e6  # between two looks for Ctrl-C
@@ -81,13 +79,7 @@ def _blank(shared: Shared, rule: CompiledRule, counts: np.ndarray) -> Paths:
 
 def _odds_and_named(position: Position) -> tuple[np.ndarray, Mapping[str, float]]:
     """From the model itself, where no formulas give them."""
-    target, (model, named) = position.target, position.setting
-    sources = gather_sources(
-        sources_by_time(model, target.structure.space, target.steps), target.layout.n_states
-    )
-    if not sources.same_support(target.sources):
-        raise changes_shape(target.unknowns.names, "which agents can start or arrive")
-    return sources.odds, named
+    return position.target.root_weights(position.setting[0]).odds, position.setting[1]
 
 
 def _gives_nan(model: Model, structure: Structure, state: int, sensed: np.ndarray, time: int) -> bool:
