@@ -72,8 +72,7 @@ class Fit:
 
     def __init__(self, target: Target) -> None:
         self._target, self._counted = target, target.counted
-        self._named = bool(target.observations.parameter_names and len(target.unknowns))
-        self._values = target.settings[0][1]
+        self._named = bool((target.observations.parameter_names or target.hearing) and len(target.unknowns))
         alike: dict = {}
         for index, item in enumerate(target.observations):
             alike.setdefault(item.noise, []).append(index)
@@ -81,15 +80,21 @@ class Fit:
 
     def terms(self, counts: np.ndarray, free: np.ndarray) -> np.ndarray:
         """(2, run) for (run, size) counts: the log-likelihood at the nearest fit, and the distance to it."""
-        true, named = self._counted @ counts.T, self._target.setting(free)[1] if self._named else self._values
-        total = np.zeros((2, len(counts)))
+        setting = self._target.setting(free) if self._named else self._target.settings[0]
+        true, named, total = self._counted @ counts.T, setting[1], np.zeros((2, len(counts)))
+        if hearing := self._target.hearing:
+            try:
+                total[0] = hearing.log_likelihood(counts, setting)
+            except ValueError:  # the model refuses these parameters
+                total[0] = -np.inf
         for noise, rows in self._alike.items():
             total += np.sum(soft_terms(noise, true[rows], named), axis=1)
         return total
 
     def __call__(self, place: Place, powers: np.ndarray | float) -> np.ndarray:
         """The tempered log-likelihoods of one place. Small problems meet the same counts again and again."""
-        key = (self._counted @ place[0]).tobytes() + place[1].tobytes() * self._named
+        counted = place[0] if self._target.hearing else self._counted @ place[0]
+        key = counted.tobytes() + place[1].tobytes() * self._named
         if (terms := self._known.get(key)) is None:
             if len(self._known) * len(key) > _MOST_COUNTS:
                 self._known = {}
@@ -165,7 +170,7 @@ def feasible_near(
         return None
     try:
         weights = target.weights_at(target.setting(free)) if tabled else None
-        if counts is not None and fit((counts, free), 1.0) > -np.inf:
+        if counts is not None and fit((counts, free), 1.0) > -np.inf and target.explains(counts, free):
             return counts
         for move in moves:
             if (offered := move.find_start(rng, free, deadline)) is not None:
@@ -180,4 +185,4 @@ def feasible_near(
     else:
         (forester := lenient_forester(lineages, weights)).load(counts, rng)
         counts, violation = mend(target.problem, forester, rng, deadline)
-    return None if violation else counts
+    return None if violation or not target.explains(counts, free) else counts

@@ -3,9 +3,9 @@
 Alone, they range over all the columns, and a unit is one visit to a feasible state. Beside other moves, a
 unit is a run of visits within a block of neighbouring columns, whose temperature can then be high.
 
-Where a table only stands in for the rule, a unit is always such a run. The flips are reversible for the
-table's density, so a run is a proposal, and is accepted by the ratio of the rule to the table at its two
-ends.
+Where a table only stands in for the rule, or there are detectors, a unit is always such a run. The flips are
+reversible for the tables' density, so a run is a proposal, and is accepted by what they leave out at its
+two ends.
 """
 
 import math
@@ -22,6 +22,7 @@ from polyabm.polyhedron.flips import BLOCK_SIZE, LONGEST_EXCURSION, FlipChain, F
 from polyabm.sampler.compiler import Compiled, compile_problem
 from polyabm.sampler.moves.correction import Correction
 from polyabm.sampler.moves.protocol import Conditions, Move, Mover, Position, Settings, Stage
+from polyabm.sampler.target import Weights
 
 COUNTERS = ("proposed", "accepted", "infeasible", "abandoned")
 _LONGEST_ALONE = 1 << 20  # steps in an excursion
@@ -40,6 +41,8 @@ class Flips(Move):
             "deaths",
             "arrivals",
             "counts of actions",
+            "detectors",
+            "detectors of actions",
             "the Fermionic restriction",
             "a held start",
             "negative binomial or zero-inflated counts",
@@ -51,9 +54,14 @@ class Flips(Move):
     irreducible, tabled = True, True
 
     @cached_property
+    def corrected(self) -> bool:
+        """Whether the tables are only a part of the target, or stand in for it."""
+        return bool(self.target.problem.stand_in or self.target.hearing)
+
+    @cached_property
     def whole(self) -> bool:
         """Whether they range over all the columns at once."""
-        return self.alone and not self.target.problem.stand_in
+        return self.alone and not self.corrected
 
     @property
     def sweep_units(self) -> int:  # type: ignore[override]
@@ -77,7 +85,7 @@ class Flips(Move):
         return 1 if self.whole else min(_BLOCK_VISITS, 10 + self.block_size)
 
     def first_settings(self, counts: np.ndarray) -> Settings:
-        length = {"visits": _FIRST_RUN} if self.target.problem.stand_in else {}
+        length = {"visits": _FIRST_RUN} if self.corrected else {}
         return {"penalty": first_penalty(self.block_size), **length}
 
     def first_thin(self, n_agents: float) -> float:
@@ -91,8 +99,9 @@ class Flips(Move):
         return float(max(super().least_share(), share))
 
     def prepare(self, settings: Settings, conditions: Conditions) -> Callable[..., Mover]:
-        if stand_in := self.target.problem.stand_in:
-            typical = stand_in.rule(self.target.setting(conditions.free)[0])
+        if self.corrected:
+            stand_in = self.target.problem.stand_in
+            typical = stand_in.rule(self.target.setting(conditions.free)[0]) if stand_in else None
             return partial(CorrectedFlipMover, self, conditions, typical, **settings)
         return partial(FlipMover, self, conditions, **settings)
 
@@ -173,17 +182,21 @@ class FlipMover(Mover):
 
 
 class CorrectedFlipMover(FlipMover):
-    """Runs of about `visits` flips on the `typical` probabilities, each accepted or not by the rule."""
+    """Runs of about `visits` flips on any `typical` probabilities, each accepted or not by the rest."""
 
     def __init__(
-        self, move: Flips, conditions: Conditions, typical: np.ndarray, penalty: float, visits: float
+        self, move: Flips, conditions: Conditions, typical: np.ndarray | None, penalty: float, visits: float
     ) -> None:
         super().__init__(move, conditions, penalty)
         self._typical, self._visits, self._correction = typical, visits, Correction(move.target, typical)
-        self._chain.set_scores(self._compiled.scores(replace(move.target.problem.weights, rule=typical)))
+        self._score(move.target.problem.weights)
+
+    def _score(self, weights: Weights) -> None:
+        rule = weights.rule if self._typical is None else self._typical
+        self._chain.set_scores(self._compiled.scores(replace(weights, rule=rule)))
 
     def reweigh(self, position: Position) -> None:
-        self._chain.set_scores(self._compiled.scores(replace(position.weights, rule=self._typical)))
+        self._score(position.weights)
         self._correction.reweigh(position)
 
     def _propose(

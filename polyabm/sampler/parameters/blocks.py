@@ -17,16 +17,10 @@ from abm_models.observations.noise import Limits, Noise
 from polyabm.sampler.parameters import density
 from polyabm.sampler.parameters.curves import Curves
 from polyabm.sampler.target import Target
+from polyabm.sampler.target.ears import FAMILIES
 from polyabm.sampler.target.traced import dependence
 
 _ROLES = ("detection", "dispersion", "background", "false_positive")
-_FAMILIES = {
-    "binomial": density.BINOMIAL,
-    "negative_binomial": density.NEGATIVE_BINOMIAL,
-    "presence": density.PRESENCE,
-    "normal": density.NORMAL,
-    "lognormal": density.LOGNORMAL,
-}
 
 
 def _family(noise: Any, sampled: list[str]) -> int | None:
@@ -39,7 +33,7 @@ def _family(noise: Any, sampled: list[str]) -> int | None:
         return density.POISSON if noise.background == 0 else density.POISSON_MEAN
     if noise.family == "false_positive":
         return density.ONE_TEST if noise.tested == 1 else None
-    return _FAMILIES.get(noise.family)
+    return FAMILIES.get(noise.family)
 
 
 def _starts(blocks: np.ndarray, n_blocks: int) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +119,7 @@ class Blocks:
                 interpreted |= row
             if any(name not in of_names for name in names):  # such as an untraced rate times an effort
                 interpreted |= own
-        return of_noises, interpreted
+        return of_noises, interpreted | (target.hearing.parameters[1] if target.hearing else False)
 
     def _noise_records(self, order: np.ndarray) -> tuple[np.ndarray, list[int], list[float]]:
         """The noises in this order, their observations, and the numbers that they use as further entries."""

@@ -15,9 +15,9 @@ from abm_models.language.families import LARGE_SIZE
 from abm_models.runtime.priors.forms import OTHER, constrained, log_term, piece
 from abm_models.support.bundle import Bundle
 from abm_models.support.jit import kernel
+from polyabm.sampler.target.ears import BINOMIAL, ONE_TEST, POISSON, POISSON_MEAN, log_report, log_spread
 from polyabm.sampler.target.situations import Books, sense_again
 
-BINOMIAL, POISSON, ONE_TEST, POISSON_MEAN, NEGATIVE_BINOMIAL, PRESENCE, NORMAL, LOGNORMAL = range(8)
 # Each span is the first of some items, which end where those of the next record begin.
 BLOCK = np.dtype(
     [
@@ -188,28 +188,6 @@ def _formulas(t: Terms, block: int) -> float:
         if abs(whole - 1) > 1e-8:
             return np.nan
     return total
-
-
-@kernel(inner=True)
-def log_report(family: int, y: float, n: float, detection: float, spread: float, background: float) -> float:
-    """A report's log-likelihood, less the terms that `log_spread` has and those that are constant."""
-    mean = detection * n + background
-    if family == PRESENCE:
-        blank = (n * math.log1p(-detection) if n else 0.0) + math.log1p(-background)
-        return math.log(-math.expm1(blank)) if y else blank
-    if family == NEGATIVE_BINOMIAL:
-        return (y * math.log(mean / (mean + spread)) if y else 0.0) - spread * math.log1p(mean / spread)
-    if family in (NORMAL, LOGNORMAL):
-        return -(((y - mean if family == NORMAL else math.log(mean / y)) / spread) ** 2) / 2
-    return (y * math.log(mean) if y else 0.0) - mean
-
-
-@kernel(inner=True)
-def log_spread(family: int, y: float, spread: float) -> float:
-    """The terms of a report's log-likelihood that have the dispersion or sd, but not the true count."""
-    if family == NEGATIVE_BINOMIAL:
-        return math.lgamma(y + spread) - math.lgamma(spread)
-    return -math.log(spread) if family in (NORMAL, LOGNORMAL) else 0.0
 
 
 @kernel(inner=True)

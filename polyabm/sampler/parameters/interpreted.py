@@ -37,6 +37,7 @@ class Sufficient:
         self._tallied = [
             (noise, *np.unique(values[rows], return_counts=True)) for noise, rows in noises.items()
         ]
+        self._counts = counts
         self.n_actions, self.work = int(situations.arrays()[3].sum()), 0.0
 
     def _rule(self, setting: Setting) -> float:
@@ -58,6 +59,9 @@ class Sufficient:
             total += sum(source.log_probability(self._roots[t]) for t, source in sources.items())
         if "likelihood" in parts:
             total += sum(noise.log_likelihood(true, setting[1]) @ n for noise, true, n in self._tallied)
+            if hearing := self._target.hearing:
+                total += hearing.log_likelihood(self._counts, setting)
+                self.work += hearing.work
         self.work += _PART_WORK * len(parts)
         return float(total)
 
@@ -88,7 +92,8 @@ def changed_parts(target: Target, members: np.ndarray) -> list[str]:
         target.sensing.varies
         or any(not np.array_equal(target.unknowns.rule_at(m, target.steps), rule) for m, _ in others),
         any(sources(other) != start for other, _ in others),
-        any(values != named for _, values in others),
+        any(values != named for _, values in others)
+        or bool(target.hearing and target.hearing.parameters[1][members].any()),
     )
     return [part for part, differs in zip(PARTS, changed, strict=True) if differs]
 

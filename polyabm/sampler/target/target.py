@@ -13,6 +13,7 @@ from abm_models.language.compiled.rule import CompiledRule, compiled_rule
 from abm_models.language.compiled.sensing import Sensing, sensing_of
 from abm_models.language.structure import action_probabilities, structure_of
 from abm_models.observations.quotas import with_quotas
+from polyabm.sampler.target.hearing import Hearing, without_detectors
 from polyabm.sampler.target.layout import Layout
 from polyabm.sampler.target.pilot import Pilot
 from polyabm.sampler.target.probes import Probing
@@ -50,7 +51,7 @@ class Target:
         # `possible` has the actions (S, A) that were seen at a few readings. It is a guide, and no proof.
         self.probes, self.possible = Probing(self.unknowns, steps).probes()
         self.settings = [self.unknowns.setting(values) for values in self.probes]
-        self.observations = with_quotas(observations, [model for model, _ in self.settings])
+        self.observations = with_quotas(without_detectors(observations), [m for m, _ in self.settings])
         self.first_free = self.unknowns.free(self.probes[0])  # where the search for a start runs
         self.structure = structure_of(self.settings[0][0])
         self.layout = Layout(steps, self.structure.space.size, len(self.structure.actions))
@@ -75,6 +76,13 @@ class Target:
         other.cap_scale = cap_scale
         vars(other).pop("problem", None)
         return other
+
+    @cached_property
+    def hearing(self) -> Hearing | None:
+        """The detectors, if there are any. They are no part of `observations`, or of the tables."""
+        if not self.recorded.detectors:
+            return None
+        return Hearing(self.recorded, self.layout, self.unknowns.names, self.settings[0])
 
     def _stand_in(self, reason: str, pilot: Pilot) -> StandIn:
         return StandIn(reason, self.rule, self.sensing, [model for model, _ in self.settings], pilot)
@@ -151,6 +159,8 @@ class Target:
             "arrivals": self.sources.cells.max(initial=0) >= self.layout.n_states,
             "negative binomial or zero-inflated counts": self.sources.clumped.any(),
             "counts of actions": any(item.actions for item in self.observations),
+            "detectors": bool(self.recorded.detectors),
+            "detectors of actions": bool(self.recorded.detectors.actions),
             "the Fermionic restriction": self.fermionic,
             "a held start": self.holds_start,
             "time": self.structure.timed_rule,
@@ -186,6 +196,13 @@ class Target:
     def setting(self, free: np.ndarray) -> Setting:
         """The model, and the observations' parameters, at a point on the unconstrained scale."""
         return self.unknowns.setting(self.unknowns.values(free))
+
+    def explains(self, counts: np.ndarray, free: np.ndarray) -> bool:
+        """Whether some agent can have caused each detector's report, at parameters that the model accepts."""
+        try:
+            return not (self.hearing and len(self.hearing.unexplained(counts, self.setting(free))))
+        except ValueError:
+            return False
 
     def _checked(self, rule: np.ndarray) -> np.ndarray:
         if rule.max(initial=0, where=~self.problem.allowed) > 1e-12:

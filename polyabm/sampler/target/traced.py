@@ -20,7 +20,6 @@ from abm_models.language.states import StateSpace, flat_states
 from abm_models.language.structure import Structure, declared_sensors, sensor_entries
 from abm_models.language.symbols import Symbol, Untraceable, with_symbols
 from abm_models.observations.arguments import Arguments
-from abm_models.support.parameters import split_name
 from polyabm.sampler.target.problem import Setting
 from polyabm.sampler.target.sources import (
     ARGUMENTS,
@@ -78,12 +77,6 @@ class Traced:
         return np.array(list(self.of_names.values()), dtype=int)
 
 
-def _own_symbols(model: Model, arguments: Arguments, names: Sequence[str]) -> dict[str, Symbol]:
-    """A symbol for each sampled parameter that only the observations have."""
-    own = [name for name in arguments.plain if name in names and not hasattr(model, split_name(name)[0])]
-    return {name: Symbol("value", (), (), float, np.array(names.index(name))) for name in own}
-
-
 def _table(formulas: Formulas, values: np.ndarray) -> np.ndarray:
     if (table := formulas.table(values)) is None:
         raise Untraceable("a formula is invalid")
@@ -104,7 +97,7 @@ def _trace_model(
     if type(model).arrivals is not Model.arrivals:  # this raises if a parameter decides whether any arrive
         for time in range(1, steps + 1):
             twin.arrivals(space.agents(), time)
-    blocks = arguments.blocks(twin, _own_symbols(model, arguments, names))
+    blocks = arguments.blocks(twin, arguments.own_symbols(model, names))
     sizes = [space.size] * len(arrays) + [len(positions) for positions, _ in blocks]
     formulas, which = formulas_of([*arrays, *(values for _, values in blocks)], sizes)
     of_names = {
@@ -144,7 +137,7 @@ def trace(
             return traced
     except Exception:  # the model's code may raise anything when it meets a symbol
         pass
-    own = _own_symbols(settings[0][0], arguments, names)
+    own = arguments.own_symbols(settings[0][0], names)
     formulas, which = formulas_of(list(own.values()), [1] * len(own))
     of_names = {name: int(entry[0]) for name, entry in zip(own, which, strict=True)}
     return Traced(formulas, {}, of_names, _table(formulas, probes[0]), False)

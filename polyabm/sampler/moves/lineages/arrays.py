@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from abm_models.support.bundle import Bundle
 from abm_models.support.records import aligned_copy, pack, range_starts, record_type
 from polyabm.sampler.moves.lineages.anchors import with_implied_bounds
 from polyabm.sampler.moves.lineages.patterns import shared_patterns
 from polyabm.sampler.moves.lineages.schedule import block_order
 from polyabm.sampler.target import Problem, Weights
+from polyabm.sampler.target.ears import Ears, deaf
 from polyabm.sampler.target.tallies import NO_TABLE
 
 NOBODY = ROOT = NO_ACTION = NO_SOURCE = -1
@@ -39,7 +39,7 @@ STEP = record_type(i4="entry node")
 
 
 @dataclass(frozen=True, eq=False)
-class Forest(Bundle):
+class Forest(Ears):
     """One chain's forest, with the tables that drive it."""
 
     steps: int
@@ -201,6 +201,7 @@ def empty_forest(problem: Problem, typical_rule: np.ndarray) -> Forest:
         line=np.zeros(layout.steps + 1, STEP),
         options=np.zeros(2 * int(np.diff(family["entry_starts"]).max()) + layout.n_actions + 1),
         **patterns,
+        **deaf(),
         states=pack(key=family["keys"], entries=family["entry_starts"], wide=("key",)),
         acts=family["acts"],
         children=family["children"],
@@ -262,7 +263,19 @@ def held_forest(forest: Forest) -> Forest:
 
 def working_copy(template: Forest) -> Forest:
     """A forest that one chain may change. It shares the arrays that never do."""
-    changing = ("now", "cells", "spots", "readings", "tallies", "beta", "line", "options", "sources", "rule")
+    changing: tuple[str, ...] = (
+        "now",
+        "cells",
+        "spots",
+        "readings",
+        "tallies",
+        "beta",
+        "line",
+        "options",
+        "sources",
+        "rule",
+    )
+    changing += ("slots", "touched", "hearing")
     copies: dict[str, Any] = {name: aligned_copy(getattr(template, name)) for name in changing}
     journal = np.empty(8 * (MOVE_BUDGET + len(template.line)), EDIT)
     return replace(template, **copies, likelihood=template.likelihood.copy(), journal=journal)

@@ -12,6 +12,7 @@ from polyabm.sampler.moves.lineages.arrays import Forest, empty_forest, held_for
 from polyabm.sampler.moves.lineages.counts import add_rule
 from polyabm.sampler.moves.lineages.effort import refocused
 from polyabm.sampler.moves.lineages.guides import guided, likelihood_factors
+from polyabm.sampler.moves.lineages.heard import listen
 from polyabm.sampler.moves.lineages.mover import Forester, make_mixture
 from polyabm.sampler.moves.lineages.sweep import BRIDGE, MOVES, SWAP_ROOT
 from polyabm.sampler.moves.protocol import Conditions, Move, Mover, Position, Settings, Stage
@@ -36,6 +37,7 @@ class Lineages(Move):
             "deaths",
             "arrivals",
             "counts of actions",
+            "detectors",
             "the Fermionic restriction",
             "a held start",
             "negative binomial or zero-inflated counts",
@@ -92,6 +94,8 @@ class Lineages(Move):
             guided(problem, self.forest, weights, factors, settings["rule"]), settings["effort"]
         )
         forest = held_forest(forest) if conditions.held else forest
+        if hearing := self.target.hearing:
+            forest = replace(forest, **hearing.ears() | hearing.ears_at(self.target.settings[0]))
         return partial(LineageMover, problem, forest, self._mixture(settings), conditions.rate > 0)
 
     def retune(self, settings: Settings, total: Arrays, stage: Stage) -> tuple[Settings, float]:
@@ -128,8 +132,12 @@ class LineageMover(Mover):
 
     def reweigh(self, position: Position) -> None:
         set_weights(self._forester.forest, position.weights)
+        if hearing := position.target.hearing:
+            self._forester.forest = replace(self._forester.forest, **hearing.ears_at(position.setting))
 
     def step(self, position: Position, rng: np.random.Generator, n_units: int) -> None:
+        if position.target.hearing:
+            listen(self._forester.forest)
         self._forester.sweep(rng, n_units)
         self._forester.store(position.counts)
 

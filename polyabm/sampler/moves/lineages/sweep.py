@@ -23,6 +23,7 @@ from polyabm.sampler.moves.lineages.arrays import (
 )
 from polyabm.sampler.moves.lineages.clumps import redraw_roots
 from polyabm.sampler.moves.lineages.edits import commit, is_pinned, roll_back, spawn
+from polyabm.sampler.moves.lineages.heard import accepts_heard
 from polyabm.sampler.moves.lineages.lines import draw_line, has_other_pins, insert_line
 from polyabm.sampler.moves.lineages.moves import (
     add_or_remove_root,
@@ -86,7 +87,11 @@ def _attempt(f: Forest, rng: np.random.Generator, move: int, record: Any, index:
         add_or_remove_root(f, rng, index, move == _ADD_ROOT, min(f.sources[f.sites[index].source].worth, 1.0))
     now.wary = 0
     log_ratio = now.log_p + now.log_q - penalty * (now.violation - violation)
-    if not now.failed and (log_ratio >= 0 or rng.random() < math.exp(log_ratio)):
+    if not now.failed and (
+        accepts_heard(f, rng, log_ratio)
+        if len(f.reports)
+        else log_ratio >= 0 or rng.random() < math.exp(log_ratio)
+    ):
         record.accepted += 1
         commit(f)
     elif now.n_edits:
