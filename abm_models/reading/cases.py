@@ -24,7 +24,7 @@ from abm_models.support.errors import InputError, listing
 from abm_models.support.limits import check_limit
 
 _NEVER = frozenset({"never", "none", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null", "-", "."})
-_BYTES_PER_ENTRY = 1500
+BYTES_PER_ENTRY = 1500
 Place = tuple[int, ...]
 
 
@@ -70,7 +70,8 @@ class _Cases:
         return {**self.context.noise, **self.context.own_noise(heading)}
 
 
-def _option_step(option: str, value: Any, step_of: Callable[[Cell], int]) -> int:
+def option_step(option: str, value: Any, step_of: Callable[[Cell], int]) -> int:
+    """The step of a time that an option gives."""
     try:
         return step_of(as_cell(value))
     except BadCell as reason:
@@ -108,7 +109,7 @@ def _tallied(cases: _Cases, heading: Heading, times: list[int | None], last: int
     for row, time, place in zip(cases.rows, times, cases.places, strict=True):
         rows[time, place].append(table.row_numbers[row])
     everywhere = [range(len(cases.context.axes[name].labels)) for name in cases.columns]
-    size = _BYTES_PER_ENTRY * (last + 1) * math.prod(map(len, everywhere))
+    size = BYTES_PER_ENTRY * (last + 1) * math.prod(map(len, everywhere))
     check_limit("memory_bytes", size, f"a line list up to step {last}", "check the options start and step")
     for time, place in itertools.product(range(last + 1), itertools.product(*everywhere)):
         found = rows.get((time, place), [])
@@ -137,7 +138,7 @@ def line_list_entries(
                 f"action; choose from {listing(context.axes['action'].labels, 12)}"
             )
         step_of = cases.step_of(heading, within=True)
-        last = math.inf if end is None else _option_step("end", end, step_of)
+        last = math.inf if end is None else option_step("end", end, step_of)
         times.append(cases.read(heading, partial(_event_step, step_of, last, skip_undated)))
     if len({frozenset(heading.kind.items()) for heading in cases.headings}) < len(times):
         raise InputError("the option events maps two columns to the same event; keep one")
@@ -156,7 +157,7 @@ def _survey_steps(surveys: Any, step_of: Callable[[Cell], int]) -> list[int]:
             "first_seen needs the option surveys: the times of them all, such as range(2, 8) or '2..7', "
             "since one that found nothing new is not in the table"
         )
-    return sorted({_option_step("surveys", survey, step_of) for survey in listed})
+    return sorted({option_step("surveys", survey, step_of) for survey in listed})
 
 
 def _first_step(step_of: Callable[[Cell], int], surveys: list[int], cell: Cell) -> int | None:

@@ -3,6 +3,7 @@
 import datetime
 import math
 import re
+import sys
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -66,9 +67,16 @@ def has_values(row: list[Cell]) -> bool:
 class Numbers:
     """Reads the numbers of one table, whose other cells may show whether `1,234` is near 1 or near 1000."""
 
-    def __init__(self, columns: Iterable[list[Cell]], separator: str | None, decimal: str | None) -> None:
+    def __init__(
+        self,
+        columns: Iterable[list[Cell]],
+        separator: str | None,
+        decimal: str | None,
+        epoch: datetime.datetime | None = None,
+    ) -> None:
         if decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+        self.epoch = epoch or datetime.datetime(1899, 12, 30)  # from which a spreadsheet counts days
         self._columns, self._separator, self._given = list(columns), separator, decimal
 
     @cached_property
@@ -95,7 +103,7 @@ class Numbers:
         if isinstance(cell, str):
             value = self._from_text(cell, whole)
         elif isinstance(cell, int | float):
-            value = float(cell)
+            value = float(cell) if not abs(cell) > sys.float_info.max else math.inf
         else:
             raise BadCell("but a number is needed; fill it in" if cell is None else "which is not a number")
         if not math.isfinite(value):

@@ -11,10 +11,13 @@ from abm_models.reading.layout import Layout
 from abm_models.reading.reports import POSITIVE, Report, as_reported, read_count, report_readers
 from abm_models.reading.spare import Spare, covariate_values
 from abm_models.reading.table import ANNOTATIONS
+from abm_models.reading.tallies import unlisted_entries
 from abm_models.reading.times import read_times
 
 
-def counted_entries(context: Context, results: Any) -> tuple[list[Entry], Spare]:
+def counted_entries(
+    context: Context, results: Any, unlisted: str | None, end: Any, steps: int | None
+) -> tuple[list[Entry], Spare]:
     """An entry for each cell that reports anything, in the order of the table; and the columns left over."""
     table, axes = context.table, context.axes
     layout = Layout.of(table, axes, context.clock.start, context.settings)
@@ -44,7 +47,11 @@ def counted_entries(context: Context, results: Any) -> tuple[list[Entry], Spare]
         )
         for row, at, report in seen
     ]
-    return entries, spare
+    counted = [(row, at, entry) for (row, at, _), entry in zip(seen, entries, strict=True)]
+    spare.times = times
+    if blank := len(table.data_rows(layout.time)) * len(layout.counts) - len(seen):
+        table.notes.append(f"{blank:,} empty count{'s were' if blank > 1 else ' was'} taken as not observed.")
+    return entries + unlisted_entries(context, layout, counted, unlisted, end, steps), spare
 
 
 def _covariates(context: Context, layout: Layout, rows: list[int]) -> dict[str, list[Any]]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from abm_models.reading.captures import MISSED, NOT_SOUGHT, Captures
-from abm_models.reading.cells import BadCell, Cell, is_missing, looks_numeric
+from abm_models.reading.cells import BadCell, Cell, is_missing, looks_numeric, readings
 from abm_models.reading.layout import is_incidental, is_row_index
 from abm_models.reading.numeric import identifiers, is_identifier
 from abm_models.reading.reports import truth
@@ -129,10 +129,16 @@ def _is_history(row: list[Cell]) -> bool:
     return marks > 1
 
 
+def _spelling(cell: Cell) -> str:
+    """A mark, with `1.0` as `1`."""
+    numbers = set(readings(str(cell)).values())
+    return f"{numbers.pop():g}" if len(numbers) == 1 else fold(cell)
+
+
 def _mark(codes: Mapping[str, int], cell: Cell) -> int:
     if is_missing(cell):
         return NOT_SOUGHT
-    text = fold(cell).removesuffix(".0")
+    text = _spelling(cell)
     if text not in codes and "1" in codes and (said := truth(cell)) is not None:
         text = str(int(said))
     if text not in codes:
@@ -152,7 +158,7 @@ def _occasion_columns(table: Table, codes: Mapping[str, int]) -> dict[Column, Ce
             stems[fold(found[0])][column] = found[1][0]
 
     def is_marks(column: Column) -> bool:
-        return all(is_missing(cell) or len(str(cell).removesuffix(".0")) == 1 or truth(cell) is not None
+        return all(is_missing(cell) or len(_spelling(cell)) == 1 or truth(cell) is not None
                    for cell in column.cells)  # fmt: skip
 
     if plain := stems.pop("column", None):  # a table with no headings

@@ -9,7 +9,7 @@ from typing import Any
 
 from abm_models.observations.families import REAL
 from abm_models.reading.cells import BadCell, Labels, is_missing, looks_numeric, readings
-from abm_models.reading.table import ANNOTATIONS, TOTALS, Column, Table
+from abm_models.reading.table import ANNOTATIONS, TOTALS, Column, Table, repeated_heading
 from abm_models.reading.text import fold
 from abm_models.reading.times import time_columns
 from abm_models.support.errors import suggest
@@ -118,10 +118,22 @@ class Layout:
         used = [heading.column for heading in counts]
         for column in used:
             table.refuse_merged(column)
+        for column in [times[0], *used, *columns.values(), *settings.values()]:
+            if (
+                (again := repeated_heading(table, column)) in rest
+                and again not in used
+                and not is_incidental(again)
+            ):
+                raise table.error(
+                    f"{again.title!r} looks like a second column {column.title!r}; map it or ignore it "
+                    "with the option columns, or give its counts rows of their own"
+                )
         unknown = [c for c in rest if c not in used and not is_incidental(c) and not _is_sum(c, used)]
         for column in rest:
             if column.title and column not in [*used, *unknown]:
-                table.notes.append(f"The column {column.title!r} was left out, as notes, totals or empty.")
+                table.notes.append(
+                    f"The column {column.title!r} was left out: notes, totals, row numbers or empty."
+                )
         return cls(times[0], columns, counts, settings, [*unknown, *times[1:]], times[1:])
 
 
@@ -187,7 +199,8 @@ def is_incidental(column: Column) -> bool:
 def is_row_index(column: Column) -> bool:
     """Whether the column is the rows' numbers, as pandas and R save them."""
     texts = [str(cell) for cell in column.cells]
-    return not column.name and all(map(str.isdecimal, texts)) and len(set(texts)) == len(texts)
+    unnamed = re.fullmatch(r"|index|level_0|Unnamed: \d+(\.\d+)?|\.\.\.\d+", column.name)
+    return bool(unnamed) and all(map(str.isdecimal, texts)) and len(set(texts)) == len(texts)
 
 
 def near(key: str, names: list[str]) -> list[str]:

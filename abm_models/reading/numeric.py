@@ -1,31 +1,27 @@
 """Tables that need no model: the covariates of agents, their contacts, and a series for a simulator."""
 
 import re
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from abm_models.reading.cells import BadCell, Cell, Labels, Numbers, is_missing, looks_numeric
-from abm_models.reading.table import ANNOTATIONS, Column, Renames, Table, read_table, show
+from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing, looks_numeric
+from abm_models.reading.layout import is_row_index
+from abm_models.reading.table import ANNOTATIONS, Column, Renames, Table, read_table, repeated_heading, show
 from abm_models.reading.text import fold
 from abm_models.reading.times import Clock, read_times, time_columns
-from abm_models.support.errors import InputError, suggest, whole_number
+from abm_models.reading.timing import gathered_times, warn_of_other_times
+from abm_models.support.errors import InputError
 from abm_models.support.limits import check_limit
-
-if TYPE_CHECKING:
-    import networkx
 
 _IDENTIFIERS = ("agent", "id", "agent_id", "node", "node_id", "name")
 _BEINGS = (
     "agent|node|case|person|patient|subject|participant|individual|pupil|animal|bird|ring|band|tag|plant|site"
 )
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
-_ENDS = (("source", "target"), ("from", "to"))
 
 
 def read_covariates(
@@ -40,15 +36,16 @@ def read_covariates(
 ) -> pd.DataFrame:
     """Read one row of numbers for each agent, from a CSV, TSV or xlsx file or a DataFrame.
 
-    A column `agent` (or `id`, `node`, `name`) names the agents and becomes the index. Agents named by whole
-    numbers are sorted by them; others keep the table's order. `use` lists the covariates to keep, in order,
-    and `intercept` puts a column of ones before them. The other options are those of `read_observations`.
+    A column `agent` (or `id`, `node`, `name`, or one such as `case_id`) names the agents and becomes the
+    index. Agents named by whole numbers are sorted by them; others keep the table's order. `use` lists the
+    covariates to keep, in order, and `intercept` puts a column of ones before them. The other options are
+    those of `read_observations`.
     """
     wanted = [use] if isinstance(use, str) else list(use or ())
     found = read_table(
         table, [*_IDENTIFIERS, *wanted], columns=columns, decimal=decimal, encoding=encoding, sheet=sheet
     )
-    key = found.find(*(name for name in _IDENTIFIERS if name not in map(fold, wanted)), "")
+    key = _key(found, wanted, use is not None)
     rows = found.data_rows(key)
     if not rows:
         raise found.error("there are no agents; add a row for each")
@@ -56,20 +53,74 @@ def read_covariates(
         chosen = [found.need(name) for name in wanted]
     else:
         chosen = [c for c in _value_columns(found) if c is not key and c.key not in _IDENTIFIERS]
+        chosen = [column for column in chosen if not _numbers_rows(column)]
+        _warn_of_numbers(found, chosen, key)
         found.check_spelling(column.name for column in chosen)
     if not chosen and not intercept:
         raise found.error("there are no covariates; add a column of numbers, or set the option intercept")
     values = [found.read(column, partial(_covariate, found.numbers), rows) for column in chosen]
     names = wanted or [column.name for column in chosen]
     if key is None:
+        found = found.taking(rows)
         _refuse_totals(found, values, rows)
     if len(found.columns) == 1 and key is None:
         _refuse_gaps(found)
-    agents = pd.Index(range(len(rows)) if key is None else identifiers(found, key, rows), name="agent")
+    for column in chosen if use is not None else ():
+        if (again := repeated_heading(found, column)) and again not in chosen:
+            found.warn(f"left out {again.title!r}, which looks like a second column {column.title!r}")
+    agents = pd.Index(_from_index(found) if key is None else identifiers(found, key, rows), name="agent")
     frame = pd.DataFrame(np.array(values).reshape(-1, len(rows)).T, index=agents, columns=names, dtype=float)
     if intercept:
         frame.insert(0, "intercept", 1.0, allow_duplicates=True)
     return frame.sort_index() if pd.api.types.is_integer_dtype(agents) else frame
+
+
+def _key(table: Table, wanted: list[str], chosen: bool) -> Column | None:
+    """The column that names the agents, if one does."""
+    asked = set(map(fold, wanted))
+    if column := table.find(*(name for name in _IDENTIFIERS if name not in asked)):
+        return column
+    rows = table.data_rows(table.columns[0] if table.columns else None)
+    free = [column for column in table.columns if column.key not in asked]
+    likely = next((c for c in free if c.title == table.index_name or is_identifier(c)), None)
+    if likely and not chosen:
+        return likely
+    if likely and [str(likely.cells[row]) for row in rows] != list(map(str, range(len(rows)))):
+        table.warn(
+            f"left out {likely.title!r}, so it does not name the agents; map it to 'agent' or ignore it, "
+            "with the option columns"
+        )
+    return table.find("")
+
+
+def _from_index(table: Table) -> Sequence[int]:
+    """The agents of a table with no column for them: its rows in order, or a frame's shuffled index."""
+    numbers = table.row_numbers
+    if table.indexed and len(set(numbers)) == len(numbers):
+        if numbers != sorted(numbers):
+            return numbers
+        table.warn(
+            "the agents are numbered from 0, and the frame's index is not used; name the index 'agent' to "
+            "keep it, or drop it with reset_index(drop=True)"
+        )
+    return range(len(numbers))
+
+
+def _warn_of_numbers(table: Table, chosen: list[Column], key: Column | None) -> None:
+    """Warn of numbers that are left out as notes, and of a first column that only numbers the rows."""
+    for column in table.columns:
+        cells = [cell for cell in column.cells if not is_missing(cell)]
+        if column is key or not cells or not all(map(looks_numeric, cells)):
+            continue
+        if column not in chosen and column.title and not is_row_index(column):
+            table.warn(f"left out {column.title!r}; to keep its numbers, rename it with the option columns")
+        counting = [[str(first + at) for at in range(len(cells))] for first in (0, 1)]
+        headed = column.key in ("x", "row", "no", "no.", "nr", "number", "#", "v1", "obs")
+        if headed and key is None and column is table.columns[0] and list(map(str, cells)) in counting:
+            table.warn(
+                f"{column.title!r} is taken for a value, but may only number the rows; if it does, ignore it "
+                "with the option columns"
+            )
 
 
 def _value_columns(table: Table) -> list[Column]:
@@ -153,25 +204,48 @@ def read_numbers(table: Any, names: Sequence[str], **options: Any) -> pd.DataFra
     )
 
 
+def _numbers_rows(column: Column) -> bool:
+    """Whether pandas added it. A column `index` may instead be an index of abundance."""
+    return is_row_index(column) and list(map(str, column.cells)) == list(map(str, range(len(column.cells))))
+
+
 def read_series(
-    table: Any, *, start: Any = None, step: Any = None, day_first: bool | None = None, **options: Any
+    table: Any,
+    *,
+    start: Any = None,
+    step: Any = None,
+    day_first: bool | None = None,
+    weeks: str | None = None,
+    **options: Any,
 ) -> np.ndarray:
     """The data of a `Simulator`: row t is what was seen at time t, or NaN. One column gives a vector.
 
     Without a column `time` or `date`, the rows are times 0, 1, 2 and so on.
     """
-    found = read_table(table, ["time", "date"], **options)
+    clock = Clock.of(start, step, day_first, weeks)
+    found = gathered_times(read_table(table, ["time", "date"], **options), clock)
     timing = time_columns(found, start)
-    chosen = [column for column in _value_columns(found) if column not in timing]
+    chosen = [
+        column for column in _value_columns(found) if column not in timing and not _numbers_rows(column)
+    ]
     rows = found.data_rows(timing[0] if timing else None)
     if not chosen or not rows:
         raise found.error("there are no observations; add a column of numbers beside the times")
     if timing:
-        times = read_times(found, timing[0], rows, Clock(start, step, day_first))
+        times = read_times(found, timing[0], rows, clock)
+        for other in timing[1:]:
+            warn_of_other_times(found, timing[0], other, dict(zip(rows, times, strict=True)))
     elif start is not None or step is not None:
         raise InputError(f"the options start and step need a column 'time' or 'date' in {found.name}")
+    elif found.indexed:
+        listed = sorted([*found.row_numbers, *found.empty_rows])
+        times = np.searchsorted(listed, found.row_numbers).tolist() if found.empty_rows else rows
+        found.warn(
+            "the rows are times 0, 1, 2..., and the frame's index is not used; name it 'time' if it is one"
+        )
     else:  # an empty row is then a gap
         times = (rows + np.searchsorted(found.empty_rows, found.row_numbers)).tolist()
+    _warn_of_numbers(found, [*chosen, *timing], timing[0] if timing else None)
     first: dict[int, int] = {}
     for row, time in zip(rows, times, strict=True):
         if first.setdefault(time, row) != row:
@@ -185,99 +259,3 @@ def read_series(
         found.refuse_merged(column)
         series[times, position] = found.read(column, partial(_real_or_gap, found.numbers), rows)
     return series[:, 0] if len(chosen) == 1 else series
-
-
-def read_edges(
-    table: Any,
-    agents: int | pd.DataFrame | Iterable[Any] | None = None,
-    directed: bool = False,
-    *,
-    columns: Renames | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> "networkx.Graph":
-    """Read one edge from each row: the columns `source` and `target`, `from` and `to`, or the only two.
-
-    `agents` is their number, their names in order, or the result of `read_covariates`. The graph's nodes are
-    then their positions 0 to N - 1, with or without edges. Without `agents`, the nodes are the names in the
-    table. The header is optional. The other options are those of `read_observations`.
-    """
-    import networkx
-
-    labels = None if agents is None else Labels(_names(agents))
-    if isinstance(table, np.ndarray | list | tuple) and len(table) and np.ndim(table) == 2:
-        table = pd.DataFrame(table).rename(columns=dict(enumerate(_ENDS[0])))
-    found = read_table(
-        table,
-        [name for pair in _ENDS for name in pair],
-        labels.words[:10_000] if labels else (),
-        is_data=partial(_is_edge, labels),
-        columns=columns,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-    )
-    ends = _ends(found, labelled=labels is not None)
-    convert = partial(identifier, found.numbers) if labels is None else partial(_agent, labels, found.numbers)
-    rows = range(len(found.row_numbers))
-    edges = list(zip(*(found.read(column, convert, rows) for column in ends), strict=True))
-    graph = networkx.DiGraph() if directed else networkx.Graph()
-    if labels is None:
-        nodes = {node for edge in edges for node in edge}
-        found.check_spelling(nodes)
-        graph.add_nodes_from(sorted(nodes, key=lambda node: (isinstance(node, str), node)))
-    else:
-        graph.add_nodes_from(range(len(labels.labels)))
-    graph.add_edges_from(edges)
-    return graph
-
-
-def _names(agents: Any) -> list[Any]:
-    if isinstance(agents, Integral):
-        return list(range(whole_number("agents", agents, 1)))
-    if isinstance(agents, str) or not isinstance(agents, Iterable):
-        raise InputError(f"agents must be a number, a list of names or the covariates, not {agents!r}")
-    names = list(agents.index if isinstance(agents, pd.DataFrame) else agents)
-    if len(set(names)) < len(names):
-        raise InputError("agents repeats a name; make each one different")
-    return names
-
-
-def _is_edge(labels: Labels | None, row: list[Cell]) -> bool:
-    """Whether a row is data. Half of an edge between known agents counts, so that its fault is reported."""
-    cells = [cell for cell in row if cell is not None]
-    if labels is not None and any(not looks_numeric(c) and labels.find(c) is not None for c in cells):
-        return True
-    return bool(cells) and looks_numeric(cells[0])
-
-
-def _agent(labels: Labels, numbers: Numbers, cell: Cell) -> int:
-    if cell is None:
-        raise BadCell("but an agent is needed; fill it in")
-    if (position := labels.find(cell, numbers)) is not None:
-        return position
-    if all(isinstance(label, Integral) for label in labels.labels):
-        hint = f"they run from {min(labels.labels)} to {max(labels.labels)}"
-    else:
-        hint = suggest(cell, labels.labels)
-    raise BadCell(f"which is not one of the agents; {hint}")
-
-
-def _ends(table: Table, labelled: bool) -> list[Column]:
-    """The two columns that hold the ends of the edges."""
-    others = [column for column in table.columns if column.title and column.key not in ANNOTATIONS]
-    ends = next(([table.need(a), table.need(b)] for a, b in _ENDS if table.find(a) and table.find(b)), None)
-    if ends is None:
-        others = [column for column in others if any(cell is not None for cell in column.cells)] or others
-        unweighted = [c for c in others if c.key != "weight" and set(c.cells) != {"{}"}]  # networkx writes {}
-        ends = unweighted if len(unweighted) == 2 else [table.need("source"), table.need("target")]
-        if not labelled and not any(looks_numeric(cell) for column in ends for cell in column.cells):
-            raise table.error(
-                f"the first row ({ends[0].title!r}, {ends[1].title!r}) may be an edge or a header; "
-                "head the columns 'source' and 'target'"
-            )
-    if unused := [column.title for column in others if column not in ends and set(column.cells) != {"{}"}]:
-        titles = ", ".join(map(repr, unused))
-        warnings.warn(f"{table.name}: left out {titles}; every row is one edge, with no weight", stacklevel=3)
-    return ends

@@ -15,24 +15,28 @@ from abm_models.language.structure import every_agent, state_space, structure_of
 from abm_models.observations.families import FORMULAS
 from abm_models.observations.noise import Noise, check_setting, kind_of
 from abm_models.observations.observations import Observation, Observations
+from abm_models.reading.camtrap import camtrap_counts
+from abm_models.reading.camtrap_files import is_package
 from abm_models.reading.captures import Captures, refuse_unconditioned
 from abm_models.reading.cases import first_seen_entries, line_list_entries
 from abm_models.reading.cells import Labels
 from abm_models.reading.counts import counted_entries
-from abm_models.reading.doubts import check_single
+from abm_models.reading.doubts import check_single, warn_of_repeats, warn_of_totals
 from abm_models.reading.entries import Context, Entry
 from abm_models.reading.joining import joined, read_with_sites
 from abm_models.reading.layout import SETTINGS, noise_columns
 from abm_models.reading.selecting import only_rows, still_read
 from abm_models.reading.sites import SITE_COLUMNS, placed
 from abm_models.reading.table import Column, Renames
+from abm_models.reading.tallies import UNLISTED
 from abm_models.reading.text import fold
 from abm_models.reading.times import Clock
+from abm_models.reading.timing import gathered_times
 from abm_models.reading.visits import at_one_time, headed_by_times, numbered_visits
 from abm_models.support.errors import InputError, one_of, suggest, whole_number
 
 _OPTIONAL = ("dispersion", "sd", "effort")
-_OF_COUNTS = ("results", "time", "visits", "weights", "within")
+_OF_COUNTS = ("results", "time", "visits", "weights", "within", "unlisted")
 _EXAMPLES = {"where": {"farm": "A"}, "events": {"onset": "removal"}, "first_seen": {"survey": "status=I"}}
 
 
@@ -70,6 +74,9 @@ def read_observations(
     within: bool | None = None,
     site_crs: Any = None,
     snap: float = 0.0,
+    weeks: str | None = None,
+    unlisted: str | None = None,
+    camtrap: Mapping[str, Any] | None = None,
 ) -> Observations:
     """Read counts from a CSV, TSV or xlsx file, or from a DataFrame.
 
@@ -88,6 +95,9 @@ def read_observations(
     - `labels`: for a coordinate, a mapping from your labels to the model's, or a list of all yours in order.
     - `start`, `step`: the time (a number or a date) that is time 0, and the length of a step ("1 day").
     - `within`: a time inside a step belongs to that step. It is the default on a landscape, or with effort.
+    - `weeks`: "iso" or "epi" (MMWR), for numbered weeks whose system matters.
+    - `unlisted`: "zero" or "unobserved", for the steps that a table of actions has no row for. The zeros run
+      from `start` to `end`.
     - `day_first`, `decimal`, `encoding`, `sheet`: needed only where the file does not show them.
     - `results`: from your words for a result to "positive", "negative", a count, or "" for not observed.
     - `where`: keep only the rows with this value, or one of these, in each of these columns.
@@ -101,6 +111,7 @@ def read_observations(
     - `visits`: for counts in columns `y.1`, `y.2`, ..., how many of them belong to each step.
     - `site_crs`, `snap`: on a landscape, the coordinate system of the positions if it is another, and the
       distance within which a site that has no cell takes the nearest.
+    - `camtrap`: for a Camtrap DP package, the options `species`, `count`, `gap` and `covariates`.
 
     `table` may also be the result of `read_captures`. `model` may be a `Simulator`, whose one coordinate,
     `series`, names its series.
@@ -117,9 +128,20 @@ def read_observations(
         raise InputError(f"weights must be the name of a method of the model, not {weights!r:.60}")
     steps = None if steps is None else whole_number("steps", steps)
     _check_form(where=where, events=events, first_seen=first_seen)
+    if from_cameras := camtrap is not None or is_package(table):
+        table = camtrap_counts(table, state_space(model), noise, (start, step, end), camtrap)
+        start = step = end = None
     of_counts = {"results": results, "time": time, "visits": visits, "weights": weights, "within": within}
+    of_counts["unlisted"] = unlisted
+    if unlisted is not None:
+        one_of("option unlisted", unlisted, UNLISTED)
     _check_companions(
-        events, first_seen, end=end, skip_undated=skip_undated or None, surveys=surveys, **of_counts
+        events,
+        first_seen,
+        end=None if unlisted == "zero" else end,
+        skip_undated=skip_undated or None,
+        surveys=surveys,
+        **of_counts,
     )
     if isinstance(table, Captures):
         others = (columns, labels, start, step, where, events, first_seen, sites, *of_counts.values())
@@ -139,9 +161,10 @@ def read_observations(
     ignored = [title for title, name in (columns or {}).items() if name is None]
     of_sites = {n: v for n, v in where.items() if other and other.find(n) and not found.find(n)}
     found = only_rows(found, {n: v for n, v in where.items() if n not in of_sites}, names + words, ignored)
-    clock, spare = Clock(start, step, day_first), None
+    clock, spare = Clock.of(start, step, day_first, weeks), None
     if not (events or first_seen):
         found = numbered_visits(headed_by_times(found, start), axes, columns or {}, visits, clock)
+        found = found if time is not None else gathered_times(found, clock, axes)
         found = at_one_time(found, time, start, unchanging or steps == 0)
     if other:
         found = only_rows(joined(found, other), of_sites, names + words, ignored)
@@ -150,6 +173,8 @@ def read_observations(
         if column in on_map.columns or column not in found.columns:
             column.origin = "site" if column in on_map.columns else "joined"
     found = on_map.table
+    if from_cameras and (site := found.find("site")):
+        site.origin = "site"
     settings = noise_columns(found, axes, defaults, on_a_map=space.landscape is not None)
     by_default = space.landscape is not None or effort is not None or "effort" in settings
     clock = clock._replace(within=by_default if within is None else within)
@@ -159,7 +184,7 @@ def read_observations(
     elif first_seen:
         entries = first_seen_entries(context, first_seen, surveys)
     else:
-        entries, spare = counted_entries(context, results)
+        entries, spare = counted_entries(context, results, unlisted, end, steps)
     if not entries:
         warnings.warn(f"{found.name} holds no counts, so nothing is observed", stacklevel=2)
     observations = Observations(model, _observations(entries, model_labels, on_map.sites))
@@ -168,9 +193,15 @@ def read_observations(
         spare.leave_out(observations.columns_read)
         refuse_unconditioned(observations)
     check_single(observations, [row for row, entry in enumerate(entries) if entry.single])
+    if spare:
+        warn_of_repeats(found, observations, spare.repeats(observations.columns_read))
+        starred = [name for each in spare.layout.counts for name in each.kind if each.kind[name] is None]
+        warn_of_totals(found, observations, [*spare.layout.axes, *starred])
     if first_seen:
         observations += _still_positive(observations)
-    observations.notes = tuple(dict.fromkeys(found.notes))
+    unit = "" if step is None else f", and a step is {step}"
+    origin = [f"Time 0 is {str(start).removesuffix(' 00:00:00')}{unit}."] * (start is not None)
+    observations.notes = tuple(dict.fromkeys([*origin, *found.notes]))
     return _finished(observations, steps)
 
 

@@ -5,36 +5,30 @@ import datetime
 import io
 import os
 import re
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from abm_models.reading.cells import Cell, has_values
-from abm_models.reading.text import check_size, clean, decode, fold, read_bytes
-from abm_models.support.errors import InputError, suggest
+from abm_models.reading.dates import period_text
+from abm_models.reading.text import clean, decode, fold, read_bytes
+from abm_models.reading.workbooks import Merge as Merge
+from abm_models.reading.workbooks import read_workbook
+from abm_models.support.errors import InputError
+from abm_models.support.limits import check_limit
 
+_MOST_PADDED = 5_000_000
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
     b"\x1f\x8b": "compressed",
     b"%PDF": "a PDF document",
     b"PAR1\x15": "a Parquet file",
 }
-
-
-class Merge(NamedTuple):
-    """A block of merged cells, from one column's position to another's and one row's number to another's."""
-
-    left: int
-    right: int
-    top: int
-    bottom: int
 
 
 @dataclass
@@ -49,6 +43,10 @@ class Sheet:
     separator: str | None = None
     guessed_encoding: bool = False
     merges: list[Merge] = field(default_factory=list)
+    quoted_firsts: bool = False  # whether every line of a text begins with a quotation mark
+    epoch: datetime.datetime | None = None  # a workbook's day 0
+    indexed: bool = False  # whether the row numbers are a frame's own index, and not 0, 1, 2...
+    index_name: str | None = None  # the heading of the column that was a frame's index
 
     def add(self, number: int, values: Iterable[Any]) -> None:
         row = [as_cell(value) for value in values]
@@ -69,6 +67,10 @@ def as_cell(value: Any) -> Cell:
         return bool(value)
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, pd.Period):
+        return period_text(value)
+    if isinstance(value, datetime.datetime) and value.tzinfo:
+        return pd.Timestamp(value)  # Python takes the two hours that a change of clocks repeats for equal
     return value if isinstance(value, datetime.date) else clean(str(value))
 
 
@@ -95,6 +97,7 @@ def read_sheet(
     else:
         separator = _find_separator(text, known, decimal)
     result = Sheet(name, separator=separator, guessed_encoding=guessed)
+    result.quoted_firsts = not re.search(r'^[^"\n]', text, re.MULTILINE)
     # Spaces after a closing quote are harmless, but a strict reader is needed to notice an unclosed one.
     text = re.sub(rf'" +(?={re.escape(separator)}|$)', '"', text, flags=re.MULTILINE)
     number = 0
@@ -138,35 +141,45 @@ def _from_memory(source: Any) -> Sheet:
         frame = pd.DataFrame(source)
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot make a table of this {type(source).__name__}: {error}") from None
-    numbered = frame.index.nlevels == 1 and pd.api.types.is_integer_dtype(frame.index)
+    numbered = (
+        frame.index.nlevels == 1 and pd.api.types.is_integer_dtype(frame.index) and not frame.index.hasnans
+    )
     named = any(name is not None for name in frame.index.names)
+    index_name = clean(str(frame.index.name)) if frame.index.name not in (None, *frame.columns) else None
     numbers = frame.index.tolist() if numbered and not named else range(len(frame))
     if (named or not numbered) and len(frame) and not set(frame.index.names) <= set(frame.columns):
-        unnamed = "date" if isinstance(frame.index, pd.DatetimeIndex) else ""
+        unnamed = "date" if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) else ""
         names = [unnamed if name is None else name for name in frame.index.names]
+        names = ["" if name == unnamed and name in frame.columns else name for name in names]
         frame = frame.reset_index(names=names, allow_duplicates=True)
-    header = [as_cell(re.sub(r"^Unnamed: \d+$", "", str(name))) for name in frame.columns]
-    result = Sheet("the table", header=header)
+    header = [
+        as_cell(period_text(name) if isinstance(name, pd.Period) else str(name)) for name in frame.columns
+    ]
+    result = Sheet("the table", header=header, indexed=list(numbers) != list(range(len(frame))))
+    result.index_name = index_name
     for number, values in zip(numbers, frame.itertuples(index=False, name=None), strict=False):
         result.add(number, values)
     return result
 
 
 def _from_workbook(name: str, data: bytes, known: Collection[str], choice: str | int | None) -> Sheet:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            check_size(f"{name}, unpacked,", sum(member.file_size for member in archive.infolist()))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl remarks on styles and extensions that it skips
-            sheets = _worksheets(name, data, choice)
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl has no one error for a damaged file
-        raise InputError(
-            f"{name} is damaged or is not an .xlsx workbook ({type(error).__name__}); "
-            "save the table again as .csv or .xlsx"
-        ) from None
-    filled = {title: sheet for title, sheet in sheets.items() if sheet.rows}
+    filled = {}
+    for title, read in read_workbook(name, data, choice).items():
+        sheet, width = Sheet(read.name, merges=read.merges, epoch=read.epoch), read.width
+        # Rows are filled out to one length, unless a stray cell far to the right would make that costly.
+        width *= width * len(read.rows) <= _MOST_PADDED
+        size = 8.0 * sum(max(width, max(cells) + 1) for cells in read.rows.values())
+        check_limit(
+            "memory_bytes", size, f"holding {read.name} in memory", "clear the cells far to the right"
+        )
+        for number, cells in sorted(read.rows.items()):
+            sheet.empty_rows += range((sheet.row_numbers or [0])[-1] + 1, number)
+            sheet.row_numbers.append(number)
+            sheet.rows.append(row := [None] * max(width, max(cells) + 1))
+            for position, value in cells.items():
+                row[position] = as_cell(value)
+        if sheet.rows:
+            filled[title] = sheet
     if len(filled) <= 1:
         return next(iter(filled.values()), Sheet(name))
     fitting = [s for s in filled.values() if max(names_in(row, known) for row in s.rows[:200]) > 1]
@@ -176,51 +189,3 @@ def _from_workbook(name: str, data: bytes, known: Collection[str], choice: str |
     raise InputError(
         f"{name} has several sheets ({', '.join(map(repr, filled))}); name one with the option sheet"
     )
-
-
-def _worksheets(name: str, data: bytes, choice: str | int | None) -> dict[str, Sheet]:
-    import openpyxl
-
-    # The saved values are what count. The formulas only show where a value was never saved, which would
-    # otherwise pass for an empty cell.
-    values, formulas = (
-        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=saved) for saved in (True, False)
-    )
-    titles = [sheet.title for sheet in values.worksheets]
-    if choice is None:
-        chosen = [title for title in titles if values[title].sheet_state == "visible"]
-    else:
-        chosen = [title for title in titles if fold(title) == fold(choice)]
-        if not chosen:
-            raise InputError(f"{name} has no sheet {choice!r}; {suggest(choice, titles)}")
-    sheets = {}
-    for title in chosen:
-        sheet = sheets[title] = Sheet(name if len(titles) == 1 else f"{name}, sheet {title!r}")
-        for book in (values, formulas):
-            book[title].reset_dimensions()  # some programs record a wrong extent
-        for number, (row, typed) in enumerate(zip(values[title].rows, formulas[title].rows, strict=True), 1):
-            sheet.add(number, map(_saved_value, row, typed))
-        sheet.merges = _merges(values[title])
-    width = max((len(row) for sheet in sheets.values() for row in sheet.rows), default=0)
-    for sheet in sheets.values():
-        for row in sheet.rows:
-            row.extend([None] * (width - len(row)))
-    return sheets
-
-
-def _merges(worksheet: Any) -> list[Merge]:
-    """Where cells are merged. openpyxl lists them only in its slow mode, which holds every cell in memory."""
-    from openpyxl.utils import range_boundaries
-
-    with worksheet._get_source() as source:
-        ranges = re.findall(rb"<(?:\w+:)?mergeCell [^>]*ref=.([A-Z]+\d+:[A-Z]+\d+)", source.read())
-    corners = (range_boundaries(each.decode()) for each in ranges)
-    return [Merge(left - 1, right - 1, top, bottom) for left, top, right, bottom in corners]
-
-
-def _saved_value(saved: Any, typed: Any) -> Any:
-    if saved.value is None and typed.data_type == "f" and saved.data_type != "str":
-        return typed.value if isinstance(typed.value, str) else "="
-    if type(saved.value) is int and saved.value >= 0 and re.fullmatch("00+", saved.number_format or ""):
-        return str(saved.value).zfill(len(saved.number_format))  # as the sheet shows it
-    return saved.value

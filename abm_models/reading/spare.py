@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from abm_models.reading.cells import BadCell, Cell, Labels, is_missing, looks_numeric
+from abm_models.reading.dates import date_column
 from abm_models.reading.layout import SETTINGS, Layout, all_labels, least_reading, near
 from abm_models.reading.reports import truth
 from abm_models.reading.table import ANNOTATIONS, Column, Table, show
-from abm_models.reading.times import date_column
+from abm_models.reading.timing import warn_of_other_times
 
 _OF_SITES = ("joined", "key", "site")
 _VISITS = frozenset({"visit", "survey", "replicate", "rep", "repeat", "occasion", "visit_number", "visit_no"})
@@ -52,6 +53,7 @@ class Spare:
     layout: Layout
     axes: Mapping[str, Labels]
     counted: list[tuple[Any, int]] = field(default_factory=list)
+    times: dict[int, int] = field(default_factory=dict)  # the step of each row
 
     @property
     def _summed(self) -> list[str]:
@@ -60,7 +62,7 @@ class Spare:
 
     def _is_visit(self, column: Column) -> bool:
         """Whether it only tells repeated counts apart: the visit's number, or its date beside the time."""
-        if column.origin == "given" or column in self.layout.other_times:
+        if column.origin == "given" or column.key == "visit" or column in self.layout.other_times:
             return True
         cells = {cell for cell in column.cells if not is_missing(cell)}
         return column.key in _VISITS and not any(all_labels(cells, self.axes[name]) for name in self._summed)
@@ -115,6 +117,21 @@ class Spare:
             return ["detection"]
         return []
 
+    def repeats(self, read: Collection[str]) -> list[tuple[int, int, bool]]:
+        """Pairs of positions in `counted` that count one thing, and whether a column tells them apart."""
+        telling = [c for c in self.layout.unknown if self._is_visit(c) or c.name in read or c.origin]
+        first: dict[Any, int] = {}
+        pairs = [(first.setdefault(key, at), at) for at, (key, _) in enumerate(self.counted)]
+        return [
+            (
+                one,
+                other,
+                any(c.cells[self.counted[one][1]] != c.cells[self.counted[other][1]] for c in telling),
+            )
+            for one, other in pairs
+            if one != other
+        ]
+
     def leave_out(self, read: Collection[str] = ()) -> None:
         """Say which columns are left out, unless one is all that tells apart two counts of the same thing."""
         table, doubtful = self.table, self._doubtful(read)
@@ -140,9 +157,12 @@ class Spare:
                 c.key == "effort" for c in doubtful
             )
             table.warn(f"left out {titles}, which the model does not have{hint}")
+        for column in self.layout.other_times:
+            if column.name not in read and column.origin not in _OF_SITES:
+                warn_of_other_times(table, self.layout.time, column, self.times)
         for column in visits:
             if column.name not in read and column.origin != "given":
-                table.notes.append(f"The column {column.title!r} only tells repeated counts apart.")
+                table.notes.append(f"The column {column.title!r} was not used, except to tell counts apart.")
         unused = [repr(c.name) for c in self.layout.unknown if c.origin == "joined" and c.name not in read]
         if unused:
             table.notes.append(f"Of the table of sites, no observation uses {', '.join(unused)}.")

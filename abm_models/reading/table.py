@@ -15,12 +15,14 @@ from abm_models.reading.cells import BadCell, Cell, Numbers, has_values, is_miss
 from abm_models.reading.sheets import Merge, Sheet, names_in, read_sheet
 from abm_models.reading.text import fold
 from abm_models.support.errors import InputError, suggest
+from abm_models.support.limits import check_limit
 
 Value = TypeVar("Value")
 Renames = Mapping[str, str | None]
 
 _SEARCHED_ROWS = 200
 _UNIT = re.compile(r"\(\D*\)|\[\D*\]|:?-+:?")
+_NO_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+")  # what pandas and readr call a column that has none
 TOTALS = frozenset({"total", "totals", "grand_total", "sum"})
 _ENCODING_ADVICE = "the file is not UTF-8: save it as UTF-8, or name its code page with the option encoding"
 # Columns that people add for themselves, and that never change what a row means.
@@ -58,6 +60,8 @@ class Table:
     numbers: Numbers
     guessed_encoding: bool
     notes: list[str] = field(default_factory=list)  # sentences on what was left out or assumed
+    indexed: bool = False  # whether the row numbers are a frame's own index, and not 0, 1, 2...
+    index_name: str | None = None  # the heading of the column that was a frame's index
 
     def taking(self, rows: list[int]) -> "Table":
         """The table with these rows, in this order."""
@@ -152,7 +156,8 @@ class Table:
         if rows and key is not None:
             last = [column.cells[-1] for column in ([key] if key.cells[-1] is not None else self.columns)]
             if any(fold(cell).rstrip(":") in TOTALS for cell in last):
-                rows.pop()
+                note = f"{self.place(rows.pop())}: left out, as a row of totals."
+                self.notes.extend([note] * (note not in self.notes))
         return rows
 
 
@@ -160,6 +165,14 @@ def numbered(title: str) -> tuple[str, tuple[int, ...]] | None:
     """The stem and the numbers of a heading such as `y.2`, `date_2` or `y.1999.2`."""
     match = re.fullmatch(r"(.{0,80}?[^\W\d_])[._ ]?(\d{1,9})(?:[._ ](\d{1,9}))?", title)
     return match and (match[1], tuple(int(number) for number in match.groups()[1:] if number))
+
+
+def repeated_heading(table: Table, column: Column) -> Column | None:
+    """Another column that had the same heading, until pandas or R numbered it `count.1` or `count...3`."""
+    pattern = re.compile(re.escape(column.title) + r"(\.|\.\.\.)\d+")
+    return next(
+        (each for each in table.columns if each.name == each.title and pattern.fullmatch(each.title)), None
+    )
 
 
 def show(cell: Cell) -> str:
@@ -193,24 +206,31 @@ def read_table(
     renames = {fold(title): name for title, name in (columns or {}).items()}
     expected = {fold(name) for name in names} | set(renames)
     known = expected | {fold(word) for word in words}
-    grid = read_sheet(source, known, encoding, sheet, decimal)
+    grid = source if isinstance(source, Sheet) else read_sheet(source, known, encoding, sheet, decimal)
     if grid.header is None and not grid.rows:
         raise InputError(f"{grid.name} is empty; it needs a row of column names, and then the data")
     header, first = (grid.header, 0) if grid.header is not None else _locate(grid, expected, known, is_data)
     body = [row for row in range(first, len(grid.rows)) if not _is_aside(grid, row, header, row == first)]
     rows = [grid.rows[row] for row in body]
-    found = _columns(header, rows)
+    header = [None, *header] if _has_row_names(grid, header, rows) else header
+    found = _columns(grid.name, header, rows)
     _fill_merged(found, [grid.row_numbers[row] for row in body], grid.merges)
     above, below = (grid.row_numbers[max(first - 1, 0)], grid.row_numbers[-1]) if grid.rows else (0, 0)
     table = Table(
         grid.name,
         [],
         [grid.row_numbers[row] for row in body],
-        [len(row) for row in rows],
+        [sys.maxsize if grid.epoch else len(row) for row in rows],  # a worksheet's rows never end
         [number for number in grid.empty_rows if grid.header is not None or above < number < below],
-        Numbers([c.cells for c in found if c.key not in ANNOTATIONS], grid.separator, decimal),
+        Numbers([c.cells for c in found if c.key not in ANNOTATIONS], grid.separator, decimal, grid.epoch),
         grid.guessed_encoding,
+        indexed=grid.indexed,
+        index_name=grid.index_name,
     )
+    if passed := len(grid.rows) - len(body) - (grid.header is None and first > 0):
+        table.notes.append(
+            f"{grid.name}: passed over {passed:,} line{'s' * (passed > 1)} of titles, units or comments."
+        )
     titles = [column.title for column in found]
     for title, name in (columns or {}).items():
         if name is not None and fold(title) not in map(fold, titles):
@@ -239,15 +259,30 @@ def read_table(
     return table
 
 
-def _columns(header: list[Cell], rows: list[list[Cell]]) -> list[Column]:
+def _has_row_names(grid: Sheet, header: list[Cell], rows: list[list[Cell]]) -> bool:
+    """Whether each row begins with its number, which has no heading, as R's write.table has it."""
+    if grid.separator is None or header[0] is None or {len(row) for row in rows} != {len(header) + 1}:
+        return False
+    names = [str(row[0]) for row in rows]
+    counted = names == [str(number + 1) for number in range(len(rows))]
+    # After a comma, the last cell may instead be the decimals of the one before.
+    sure = grid.separator in " \t" and counted and any(row[-1] is not None for row in rows)
+    return sure or (grid.quoted_firsts and len(set(names)) == len(names) and rows[0][-1] is not None)
+
+
+def _columns(name: str, header: list[Cell], rows: list[list[Cell]]) -> list[Column]:
     """The columns that have a name or a value."""
+    used = sorted({at for row in [header, *rows] for at, cell in enumerate(row) if cell is not None})
+    check_limit("memory_bytes", 100.0 * len(used) * len(rows), f"the cells of {name}", "clear stray cells")
     columns: list[Column] = []
-    for position in range(max(map(len, [header, *rows]))):
+    for position in used:
         named = position < len(header) and header[position] is not None
         title = " ".join(str(header[position]).split()) if named else ""
         title = title if columns else title.lstrip("# ") or title  # numpy.savetxt makes the header a comment
         cells = [row[position] if position < len(row) else None for row in rows]
-        if named or any(cell is not None for cell in cells):
+        if _NO_NAME.fullmatch(title) and (position == 0 or cells.count(None) == len(cells)):
+            title = ""
+        if title or any(cell is not None for cell in cells):
             columns.append(Column(title, title, position, cells))
     return columns
 

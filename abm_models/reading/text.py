@@ -5,6 +5,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,12 @@ def clean(text: str) -> str:
 
 def fold(name: object) -> str:
     """The form in which names are compared: no letter case, and spaces, hyphens and underscores alike."""
-    plain = unicodedata.normalize("NFKC", clean(str(name))).casefold()
+    return _folded(str(name))
+
+
+@lru_cache(1 << 16)
+def _folded(name: str) -> str:
+    plain = unicodedata.normalize("NFKC", clean(name)).casefold()
     return re.sub(r"(?<=\w)[\s_-]+(?=\w)", "_", plain)
 
 

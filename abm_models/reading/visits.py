@@ -125,7 +125,7 @@ def _occasions(table: Table, counts: Numbered, visits: Any, clock: Any) -> tuple
         raise table.error(
             f"{len(keys)} columns of counts are not {each} for each step; mend the option visits"
         )
-    times = write_times([at // each for at in range(len(keys))], *clock[:3])
+    times = write_times([at // each for at in range(len(keys))], *clock[:3], clock.weeks)
     return keys, {"visit": [at % each + 1 for at in range(len(keys))], "time": times}
 
 
@@ -154,7 +154,8 @@ def _name_the_rows(table: Table, axes: Mapping[str, Labels]) -> None:
     in_order = is_row_index(first) and list(map(int, cells)) == sorted(map(int, cells))
     columns = ({column.cells[row] for row in rows} for column in table.columns)
     named = any(len(each) == len(rows) > 5 and all_labels(each, labels) for each in columns)
-    if (in_order or first.title) and not named:
+    shuffled = table.indexed and table.row_numbers != sorted(table.row_numbers)
+    if (in_order or first.title) and not named and not shuffled:
         cells = [*map(as_cell, labels.labels), "Total"][: len(first.cells)]
         table.columns.insert(0, Column(name, name, 0, cells))
         table.notes.append(f"The rows were taken for each {name} in the model's order.")

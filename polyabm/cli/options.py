@@ -12,7 +12,9 @@ from typing import Any
 from abm_models import Model, Observations, read_observations
 from abm_models.observations.families import FORMULAS
 from abm_models.reading import read_series
+from abm_models.reading.calendars import WEEKS
 from abm_models.reading.simulators import takes_observations
+from abm_models.reading.tallies import UNLISTED
 from abm_models.support.errors import InputError
 from polyabm.cli.model_file import ModelFile, read_model_file
 from polyabm.cli.model_file.contents import CAPTURE_OPTIONS, NOISE_OPTIONS
@@ -21,8 +23,8 @@ Arguments = argparse._ActionsContainer  # a parser, or a group of its options
 DRAWS = ("chains", "draws", "warmup", "thin", "seed")
 _CONNECT_SECONDS = 10
 _LOOKS_LIKE_A_YEAR = 1000
-_PLAIN_OPTIONS = (*NOISE_OPTIONS, "start", "step", "day_first", "decimal", "encoding", "sheet")
-_CASE_OPTIONS = ("end", "skip_undated", "surveys", "sites", "time", "visits", "occasions")
+_PLAIN_OPTIONS = (*NOISE_OPTIONS, "start", "step", "day_first", "weeks", "decimal", "encoding", "sheet")
+_CASE_OPTIONS = ("end", "skip_undated", "surveys", "sites", "time", "visits", "occasions", "unlisted")
 _MAP_OPTIONS = ("weights", "within", "site_crs", "snap")
 
 
@@ -179,10 +181,18 @@ def _occasions(text: str) -> int | list[str]:
 
 
 def _add_visits(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("visits and captures (these override [observations])").add_argument
+    add = parser.add_argument_group("sites, visits and captures (these override [observations])").add_argument
     add("--sites", metavar="TABLE", help="a table of sites, joined on the columns that both tables have")
     add("--site-crs", metavar="CRS", help="the coordinate system of the sites, if it is not the landscape's")
     add("--snap", type=positive_real, metavar="DISTANCE", help="move a site with no cell up to this far")
+    add(
+        "--removals",
+        metavar="TABLE",
+        help="the animals trapped or shot, for a model with a field of Removals",
+    )
+    add("--species", action="append", metavar="NAME[=LABEL]", help="of a Camtrap DP package; repeatable")
+    add("--count-by", choices=("events", "individuals"), help="what a camera's count is of (default: events)")
+    add("--gap", metavar="LENGTH", help="pictures nearer in time than this are one event, such as '30 min'")
     add("--weights", metavar="METHOD", help="the model's method that gives each detector's weights")
     add("--within", action=argparse.BooleanOptionalAction, help="a time inside a step belongs to that step")
     add("--time", metavar="TIME", help="the time of every row, for a table that has none")
@@ -196,7 +206,9 @@ def _add_visits(parser: argparse.ArgumentParser) -> None:
 def add_inputs(parser: argparse.ArgumentParser) -> None:
     """A model file, a table of observations, and the options that say how to read the table."""
     add_model(parser)
-    parser.add_argument("observations", metavar="OBSERVATIONS", help="the counts, as CSV, TSV or xlsx")
+    parser.add_argument(
+        "observations", metavar="OBSERVATIONS", help="the counts, as CSV, TSV, xlsx or Camtrap DP"
+    )
     add_noise(parser)
     add = parser.add_argument_group("the table (these override the model file's [observations])").add_argument
     add(
@@ -207,6 +219,8 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
     add("--step", metavar="LENGTH", help="the length of a step, such as '1 day'")
     add("--day-first", action="store_const", const=True, help="01/02/2024 is in February")
     add("--month-first", action="store_const", const=False, dest="day_first", help="01/02/2024 is in January")
+    add("--weeks", choices=WEEKS, help="numbered weeks begin on Monday (iso) or on Sunday (epi)")
+    add("--unlisted", choices=UNLISTED, help="what a step means that has no row in a table of actions")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="the code page of a file that is not Unicode, such as cp1252")
     add("--sheet", help="the sheet of a workbook")
@@ -247,6 +261,11 @@ def _overridden(arguments: argparse.Namespace, options: dict[str, Any]) -> dict[
         options["seen"] = {mark: [status for same, status in marked if same == mark] for mark, _ in marked}
     for name, pairs in given(arguments, "results", "events", "first_seen").items():
         options[name] = {**options.get(name, {}), **dict(pairs)}
+    if cameras := given(arguments, "species", "count_by", "gap"):
+        named = (each.partition("=") for each in cameras.pop("species", ()))
+        own = {"count" if name == "count_by" else name: value for name, value in cameras.items()}
+        species = {name.strip(): (label or name).strip() for name, _, label in named}
+        options["camtrap"] = options.get("camtrap", {}) | own | ({"species": species} if species else {})
     if pairs := given(arguments, "where").get("where"):
         wanted = {column: [value for same, value in pairs if same == column] for column, _ in pairs}
         options["where"] = {**options.get("where", {}), **wanted}
@@ -263,8 +282,14 @@ def refuse_years(arguments: argparse.Namespace, observations: Observations) -> N
 
 
 def read_model(arguments: argparse.Namespace) -> ModelFile:
-    """The model file of a command that also has a table."""
-    return read_model_file(arguments.model, arguments.observations, partial(_overridden, arguments))
+    """The model file, with the tables that the command gives to its model: captures and removals."""
+
+    def overriding(options: dict[str, Any]) -> dict[str, Any]:
+        # A stream's rows wait for their turn, and a forecast's steps do not count from 0.
+        run = {"steps": None} if {"state", "posterior"} & set(vars(arguments)) else given(arguments, "steps")
+        return _overridden(arguments, options) | given(arguments, "removals") | run
+
+    return read_model_file(arguments.model, getattr(arguments, "observations", None), overriding)
 
 
 def read_table_of(arguments: argparse.Namespace, file: ModelFile, steps: int | None = None) -> Observations:
@@ -277,6 +302,8 @@ def read_table_of(arguments: argparse.Namespace, file: ModelFile, steps: int | N
             f"the option {unused[0]} goes with capture histories; give the model a field of the type Captures"
         )
     observations = read_observations(table, file.model, steps=steps, **options)
+    if file.catches:
+        observations += file.catches
     file.check_names(observations.arguments.plain)
     return observations
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from abm_models import Model, Observation, Observations, Trajectory, simulate
+from abm_models.external.runs import External
 from abm_models.reading import write_table
 from abm_models.reading.cells import Labels
 from abm_models.reading.text import fold
@@ -18,8 +19,8 @@ from abm_models.reading.times import write_times
 from abm_models.reading.writing import observation_table
 from abm_models.support.errors import InputError, suggest
 from polyabm.cli import options, results
-from polyabm.cli.model_file import ModelFile, read_model_file
-from polyabm.cli.model_file.contents import NOISE_OPTIONS, RECORD_OPTIONS
+from polyabm.cli.model_file import ModelFile
+from polyabm.cli.model_file.contents import CLOCK_OPTIONS, NOISE_OPTIONS, RECORD_OPTIONS
 
 _CELL_FRACTION = 0.05
 
@@ -43,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    file = read_model_file(arguments.model)
+    file = options.read_model(arguments)
     steps = file.steps if arguments.steps is None else arguments.steps
     if steps is None:
         raise InputError(f"{file.path} gives no steps; add a line such as steps = 16, or give --steps")
@@ -118,7 +119,7 @@ def _in_own_labels(table: pd.DataFrame, file: ModelFile, trajectory: Trajectory)
 def _in_own_layout(table: pd.DataFrame, file: ModelFile) -> pd.DataFrame:
     """The table with the times and headings that the model file expects. A heading of no use stays empty."""
     own = file.table_options
-    clock = {name: own[name] for name in ("start", "step", "day_first") if name in own}
+    clock = {name: own[name] for name in CLOCK_OPTIONS if name in own}
     table = table.assign(time=write_times(table["time"].tolist(), **clock))
     standard = {fold(name): name for name in table} | ({"date": "time"} if "start" in own else {})
     renames = own.get("columns", {})
@@ -151,6 +152,7 @@ def _simulate_series(
     [path] = results.folder(arguments, "simulated.csv")
     data = simulator.simulate(steps, rng).reshape(steps + 1, -1)
     names = ["y"] if data.shape[1] == 1 else [f"y{index}" for index in range(data.shape[1])]
+    names = list(simulator._series_names()) if isinstance(simulator, External) else names
     table = pd.DataFrame(data, columns=names).reset_index(names="time")
     write_table(_in_own_layout(table, file), path)
     results.say(arguments, f"Simulated {steps} steps.\nWrote {path}")

@@ -1,12 +1,12 @@
 """What a model file says: its top level, and the [priors] and [ranges] of its real parameters."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from abm_models import Model
+from abm_models import Model, Observation
 from abm_models.language.structure import state_space
 from abm_models.reading import Captures, read_captures
 from abm_models.reading.cells import looks_numeric
@@ -16,13 +16,26 @@ from abm_models.support.files import PathLike
 from abm_models.support.parameters import field_names, split_name
 from polyabm.cli.model_file.models import build_model, find_model, parameter_names, sites_spec, table_options
 from polyabm.cli.model_file.priors import read_priors, read_ranges
+from polyabm.cli.model_file.removals import with_removals
 from polyabm.cli.model_file.syntax import as_table, match_key, number, read_toml, with_keys
 
-_SECTIONS = ("parameters", "priors", "ranges", "observations", "derived")
+_SECTIONS = ("parameters", "priors", "ranges", "observations", "removals", "derived")
 _KEYS = ("model", "steps", *_SECTIONS)
 NOISE_OPTIONS = ("detection", "noise", "dispersion", "background", "false_positive", "sd", "effort")
 RECORD_OPTIONS = ("results", "where", "events", "end", "skip_undated", "first_seen", "surveys")
-COUNT_OPTIONS = ("labels", "sites", "time", "visits", "weights", "within", "site_crs", "snap")
+COUNT_OPTIONS = (
+    "labels",
+    "sites",
+    "time",
+    "visits",
+    "weights",
+    "within",
+    "site_crs",
+    "snap",
+    "unlisted",
+    "camtrap",
+)
+CLOCK_OPTIONS = ("start", "step", "day_first", "weeks")
 CAPTURE_OPTIONS = ("occasions", "seen")
 
 
@@ -38,6 +51,7 @@ class ModelFile:
     table_options: dict[str, Any]
     derived: dict[str, str]
     captures: Captures | None = None  # if the model has a field for them
+    catches: Sequence[Observation] = ()  # what the [removals] show
 
     def agent_model(self, command: str, remedy: str) -> Model:
         """The model, for a command that cannot use a `Simulator`."""
@@ -65,7 +79,7 @@ def read_model_file(
     """Read a model file. One that names a Python file runs it, so read only files that you trust.
 
     If the model has a field for capture histories, they are read from the command's `table`, with the options
-    of [observations] as `overriding` changes them.
+    of [observations] as `overriding` changes them. That may also add `removals`, a path, and `steps`.
     """
     content = read_toml(path)
     try:
@@ -89,18 +103,25 @@ def _interpret(path: Path, content: dict[str, Any], table: Any, overriding: Any)
     maker = find_model(named, path.parent)
     _refuse_misplaced(content, parameter_names(maker))
     content = with_keys(content, _KEYS, "the file")
-    more = (*NOISE_OPTIONS, *RECORD_OPTIONS, *COUNT_OPTIONS, *CAPTURE_OPTIONS, "start", "step", "day_first")
+    more = (*NOISE_OPTIONS, *RECORD_OPTIONS, *COUNT_OPTIONS, *CAPTURE_OPTIONS, *CLOCK_OPTIONS)
     options = table_options(content.get("observations", {}), more, "[observations]")
     for name in set(options).intersection((*NOISE_OPTIONS, "snap")):
         if isinstance(options[name], str) and looks_numeric(options[name].strip()):
             options[name] = number(name, options[name])
     if "sites" in options:
         options["sites"] = sites_spec(options["sites"], path.parent)
+    overridden = overriding(options)
+    steps = (
+        None
+        if (steps := content.get("steps")) is None
+        else whole_number("steps", number("steps", steps, whole=True))
+    )
+    removed, run = overridden.pop("removals", None), overridden.pop("steps", steps)
     captures: list[Captures] = []
 
     def histories(own: Path | None) -> Captures | None:
         if (source := table or own) is not None:
-            captures.append(_captures(source, overriding(options)))
+            captures.append(_captures(source, overridden))
         return captures[-1] if captures else None
 
     model, agents = build_model(maker, content.get("parameters", {}), path.parent, histories)
@@ -111,16 +132,17 @@ def _interpret(path: Path, content: dict[str, Any], table: Any, overriding: Any)
             positions = list(range(len(agents or ())))
             if agents != positions and labels[name].tolist() == positions:
                 options["labels"] = {name: agents} | options.get("labels", {})
-    steps = content.get("steps")
+    model, catches = with_removals(model, content.get("removals"), path.parent, overridden, removed, run)
     return ModelFile(
         path,
         model,
-        None if steps is None else whole_number("steps", number("steps", steps, whole=True)),
+        steps,
         read_priors(content.get("priors", {}), model),
         read_ranges(content.get("ranges", {}), model),
         options,
         dict(as_table(content.get("derived", {}), "[derived]")),
         captures[0] if captures else None,
+        catches,
     )
 
 

@@ -269,7 +269,7 @@ def table_options(table: Any, more: tuple[str, ...], where: str) -> dict[str, An
     options = with_keys(table, (*more, *_TABLE_OPTIONS), where)
     for name in {"intercept", "directed", "day_first", "skip_undated", "within"} & set(options):
         options[name] = flag(name, options[name])
-    for name in {"columns", "labels", "results", "where", "events", "first_seen"} & set(options):
+    for name in {"columns", "labels", "results", "where", "events", "first_seen", "camtrap"} & set(options):
         if not isinstance(options[name], Mapping):
             raise InputError(f'{name} in {where} must be a table, such as {{ day = "time" }}')
     if (ignored := options.pop("ignore", None)) is not None:

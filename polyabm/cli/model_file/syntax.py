@@ -13,6 +13,7 @@ from abm_models.support.files import PathLike
 
 # What word processors and web pages put in place of spaces, quotes and minus signs.
 _TYPOGRAPHY = str.maketrans("\xa0\u202f\u2009\u3000“”„‘’−", '    """\'\'-')
+_DEEPEST = 24
 _HINTS = (
     (r"^[^#=]*=\s*(#|$)", "give it a value"),
     (r"^\s*\w+\[\d+\]\s*=", 'put the name in quotes, as in "beta[0]"'),
@@ -37,10 +38,10 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{name} holds data, not TOML; the model file comes first")
     text, guessed = decode(name, data)
     try:
-        content = tomllib.loads(text)
+        content = _parsed(name, text)
     except tomllib.TOMLDecodeError:
         try:
-            content = tomllib.loads(text := text.translate(_TYPOGRAPHY))
+            content = _parsed(name, text := text.translate(_TYPOGRAPHY))
         except tomllib.TOMLDecodeError as error:
             raise InputError(_explain(name, text, str(error))) from None
     if guessed and not str(content).isascii():
@@ -50,12 +51,34 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     return content
 
 
+def _parsed(name: str, text: str) -> dict[str, Any]:
+    """The content, if it is shallow enough for whatever walks through it later."""
+    too_deep = InputError(f"{name} nests its lists or tables more than {_DEEPEST} deep; mend its brackets")
+    if re.search(rf"^[\s\[]{{0,9}}(?:[\w-]+ ?\. ?){{{_DEEPEST}}}", text, re.MULTILINE):  # slow to parse
+        raise too_deep
+    try:
+        content = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        if isinstance(error, tomllib.TOMLDecodeError):
+            raise
+        raise InputError(f"{name} holds a number with too many digits; shorten it") from None
+    level: list[Any] = [content]
+    for _ in range(_DEEPEST):
+        inner = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [item for each in inner for item in each if isinstance(item, dict | list)]
+    if level:
+        raise too_deep
+    return content
+
+
 def _explain(name: str, text: str, error: str) -> str:
     lines = text.rstrip().split("\n")
     reason, _, where = error.partition(" (at ")
     number = min(int(match[1]), len(lines)) if (match := re.match(r"line (\d+)", where)) else len(lines)
     line = lines[number - 1].strip()
-    hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), "mend that line")
+    hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line[:500])), "mend that line")
     if "overwrite" in reason or "twice" in reason:
         hint = "it is given twice, so keep one"
     return f"{name}, line {number}: {line[:80]!r} is not valid TOML ({reason.lower()}); {hint}"
