@@ -8,7 +8,7 @@ from typing import Any
 
 from abm_models.reading.calendars import Clock, step_length
 from abm_models.reading.cells import Cell, looks_numeric
-from abm_models.reading.dates import week_of
+from abm_models.reading.dates import date_readings, week_of
 from abm_models.support.errors import InputError
 
 # Other packings, by their length: the format, and how many digits stay the same while differences are right.
@@ -67,8 +67,10 @@ def unpacked(cells: list[Cell], clock: Clock) -> tuple[Callable[[Cell], Cell], C
             f"{step or 1} days" if numbered_step and not (step is None and clock.start == start) else step
         )
         return _as_it_is, clock._replace(start=start, step=length)
-    if periods and not (start and numbered_step and len({text[:4] for text in texts}) == 1):
-        if (unit := _unit(texts, clock, numbered_step)) is None:
+    dated = [cell for cell in set(cells) if periods and not looks_numeric(cell) and date_readings(cell)]
+    # Within one year, the differences of such numbers are right in any unit.
+    if periods and (dated or not (start and numbered_step and len({text[:4] for text in texts}) == 1)):
+        if (unit := "week" if any(map(week_of, dated)) else _unit(texts, clock, numbered_step)) is None:
             raise InputError(
                 f"the times, such as {max(texts)}, may be months, weeks or days; give the option step as "
                 "'1 month' or '1 week', or write them as 2024-01-31"

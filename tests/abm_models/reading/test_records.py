@@ -147,7 +147,8 @@ def test_rows_of_several_kinds_are_not_taken_for_repeated_counts():
     text, columns = "time,agent,result,farm\n1,0,1,A\n1,0,0,B\n1,0,1,C\n", dict(ILL)
     assert counts(read(text, columns=columns, where={"farm": "b"})) == [0]
     assert "sets this row apart" in refusal(read, text, columns=columns, where={"farm": ["A", "B"]})
-    assert counts(read(text, columns=columns | {"farm": None}, where={"farm": ["A", "B"]})) == [1, 0]
+    with pytest.warns(UserWarning, match="count the same thing"):
+        assert counts(read(text, columns=columns | {"farm": None}, where={"farm": ["A", "B"]})) == [1, 0]
 
 
 def test_an_empty_line_among_dates_may_be_a_case():

@@ -118,6 +118,7 @@ def test_epidemiological_weeks_are_not_taken_for_isos():
     assert "no such week" in refusal(times, ["2025-W53"], start="2025-W52", step="week")
     assert times(["2024 week 2"], start="2023-12-31", step="week") == [1]  # a Sunday
     assert "option weeks" in refusal(times, ["2024 week 2"], start="2023-12-31")
+    assert times(["2026 week 1"], start=202552, step=None, weeks="epi") == [2]
     table = {"MMWR year": [2025, 2026], "MMWR week": [52, 1], "prey": [1, 2]}
     assert read_observations(table, GRID, start="2025-W52").times.tolist() == [0, 2]
 
