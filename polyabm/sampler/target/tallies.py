@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import xlog1py, xlogy
+from scipy.special import gammaln, xlog1py, xlogy
 
 from abm_models import InputError, Observations
-from abm_models.observations.families import REAL, Formula, log_binomial
+from abm_models.observations.families import FORMULAS, REAL, Formula, log_binomial
 from abm_models.observations.noise import Limits, Noise
 
 NO_TABLE = -1
@@ -51,7 +51,8 @@ class Tallies:
 class NoiseTables:
     """The log-likelihoods of some noises, end to end, as they follow the parameters.
 
-    A binomial's is a constant, plus multiples of log(detection) and log(1 − detection). Those are kept.
+    A binomial's is a constant, plus multiples of log(detection) and log(1 − detection). Those are kept,
+    and so are a Poisson count's factorials.
     """
 
     def __init__(self, noises: Sequence[Noise], lengths: Sequence[int]) -> None:
@@ -70,7 +71,8 @@ class NoiseTables:
             sizes = np.array([row[0] for row in rows], dtype=int)
             _, first, seen, *which = np.repeat(np.array(rows, dtype=float), sizes, axis=0).T
             true = np.arange(len(first)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-            fill = _binomial(seen, true) if formula is log_binomial else partial(formula, seen, true)
+            quick = {log_binomial: _binomial, FORMULAS["poisson"]: _poisson}.get(formula)
+            fill = quick(seen, true) if quick else partial(formula, seen, true)
             self._parts.append((first.astype(int) + true, fill, np.array(which, dtype=int)))
 
     def refill(self, table: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
@@ -93,6 +95,18 @@ def _binomial(seen: np.ndarray, true: np.ndarray) -> Formula:
 
 def _with_ways(ways: np.ndarray, seen: np.ndarray, missed: np.ndarray, chance: np.ndarray, *_: Any) -> Any:
     return ways + xlogy(seen, chance) + xlog1py(missed, -chance)
+
+
+def _poisson(seen: np.ndarray, true: np.ndarray) -> Formula:
+    return partial(_with_factorials, gammaln(seen + 1), seen, true, 1.0 * (seen == 0))
+
+
+def _with_factorials(
+    factorials: Any, seen: Any, true: Any, blank: Any, rate: Any, _: Any, background: Any
+) -> Any:
+    mean = rate * true + background
+    with np.errstate(divide="ignore"):  # NumPy's log is several times as fast as xlogy
+        return seen * np.log(mean + blank) - mean - factorials
 
 
 def supports(observations: Observations, settings: Sequence[Mapping[str, float]]) -> np.ndarray:
