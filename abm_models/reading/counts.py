@@ -108,10 +108,10 @@ def _reports(
     })  # fmt: skip
     for row in rows:
         limits = {name: value for name, value in bounds[row].items() if value is not None}
-        for position, column in enumerate(reports):
-            if limits and (column[row] or len(reports) > 1):
+        for position, of_row in enumerate(reports):
+            if limits and (of_row[row] or len(reports) > 1):
                 raise table.error("there are both counts and bounds; keep one or the other", row)
-            if report := limits or column[row]:
+            if report := limits or of_row[row]:
                 yield row, position, report
 
 

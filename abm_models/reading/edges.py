@@ -48,6 +48,12 @@ def read_edges(
     labels = None if agents is None else Labels(_names(agents))
     names, words = [name for pair in _ENDS for name in pair], labels.words[:10_000] if labels else []
     bare = isinstance(table, np.ndarray | list | tuple) and all(np.ndim(row) == 1 for row in table)
+    if (
+        isinstance(table, np.ndarray)
+        and table.dtype.kind in "biuf"
+        and table.shape[1:] == (len(table),) > (4,)
+    ):
+        table = sparse.csr_array(table) if np.isfinite(table).all() else table  # quicker than cell by cell
     if sparse.issparse(table):
         grid = Sheet("the matrix")
     else:
@@ -57,7 +63,7 @@ def read_edges(
     )
     matrix = (None, table) if sparse.issparse(table) else None if columns else _matrix(grid, found, labels)
     if matrix is not None:
-        nodes, edges = _edges_of_matrix(found, *matrix, labels, directed)
+        nodes, edges = _edges_of_matrix(found, matrix[0], matrix[1], labels, directed)
     else:
         if bare and grid.header:
             grid.header[:2] = _ENDS[0]
@@ -80,8 +86,12 @@ def read_edges(
 def _matrix(grid: Sheet, table: Table, labels: Labels | None) -> tuple[list[Cell] | None, np.ndarray] | None:
     """The names of the agents, if it has any, and the entries, if the sheet is a square matrix."""
     lines = ([grid.header] if grid.header else []) + grid.rows
-    if len(lines) < 3 or (size := max(map(len, lines))) < 3 or not size - 1 <= len(lines) <= size + 1:
+    if not 3 <= len(lines) <= max(map(len, lines), default=0) + 1:
         return None
+    size = 1 + max((at for row in lines for at, cell in enumerate(row) if cell is not None), default=0)
+    if size < 3 or not size - 1 <= len(lines) <= size + 1:
+        return None
+    lines = [row[:size] for row in lines]  # without the cell that a separator at the end adds
     top, firsts = lines[0], [row[0] for row in lines[1:]]
 
     def same(one: Cell, other: Cell) -> bool:  # R puts an X before a heading that is a number
@@ -109,7 +119,7 @@ def _matrix(grid: Sheet, table: Table, labels: Labels | None) -> tuple[list[Cell
     if any(said is None and not (is_missing(c) or looks_numeric(c)) for c, said in entries.items()):
         return None
     if any(len(row) != len(rows) for row in rows) or (
-        names and any(fold(c) in _ENDS[0] + _ENDS[1] for c in top)
+        names and any(fold(c) in (*_ENDS[0], *_ENDS[1], "weight") for c in top)
     ):
         return None
     try:
@@ -121,7 +131,9 @@ def _matrix(grid: Sheet, table: Table, labels: Labels | None) -> tuple[list[Cell
         raise table.error(f"an entry of the matrix cannot be read, {reason}") from None
     values = np.array([[value[cell] for cell in row] for row in rows], dtype=float)
     # A few edges with a weight or a date beside them also make a square.
-    usual = np.isin(np.nan_to_num(values), (0, 1)).all() or np.array_equal(values, values.T, equal_nan=True)
+    usual = np.isin(np.nan_to_num(values), (0, 1)).all() or (
+        np.array_equal(values, values.T, equal_nan=True) and len(set(values.diagonal())) == 1
+    )
     hollow = not np.nan_to_num(values.diagonal()).any()
     return (
         (names, values) if usual or hollow or names is firsts or (names is None and len(rows) > 4) else None

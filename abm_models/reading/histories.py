@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from abm_models.reading.captures import MISSED, NOT_SOUGHT, Captures
+from abm_models.reading.captures import NOT_SOUGHT, Captures
 from abm_models.reading.cells import BadCell, Cell, is_missing, looks_numeric, readings
+from abm_models.reading.dates import date_column
 from abm_models.reading.layout import is_incidental, is_row_index
+from abm_models.reading.marks import mark_codes, mark_text, read_mark, spelt_out
 from abm_models.reading.numeric import identifiers, is_identifier
 from abm_models.reading.reports import truth
 from abm_models.reading.selecting import only_rows, still_read
@@ -28,7 +30,6 @@ _HISTORIES = ("history", "ch", "capture_history", "encounter_history", "historie
 _ANIMALS = ("animal", "id", "bird", "individual", "ring", "band", "tag", "mark", "agent", "name")
 _FREQUENCIES = ("frequency", "freq")
 _TALLIES = ("count", "n", "number")  # frequencies too, where the rows have no names
-_DIGITS_KEPT = 15  # by a spreadsheet, or by a float
 _BYTES_PER_OCCASION = 1500
 
 
@@ -61,7 +62,7 @@ def read_captures(
 
     The other options are those of `read_observations`.
     """
-    codes, statuses = _codes(seen)
+    codes, statuses = mark_codes(seen)
     if not isinstance(where, Mapping | None):
         raise InputError(f"where must map your columns, as in {{'sex': 'F'}}, not {where!r}")
     found = read_table(
@@ -87,9 +88,9 @@ def read_captures(
     if headed:
         for column in used:
             found.refuse_merged(column)
-        histories = np.array([found.read(c, partial(_mark, codes), rows) for c in used]).T
+        histories = np.array([found.read(c, partial(read_mark, codes), rows) for c in used]).T
     else:
-        histories = _spelt_out(found, used[0], codes, length or None)
+        histories = spelt_out(found, used[0], codes, length or None)
     if length is not None and length != histories.shape[1]:
         raise found.error(
             f"there are {histories.shape[1]} occasions, not {length}; mend the option occasions"
@@ -97,26 +98,14 @@ def read_captures(
     if len(never := np.flatnonzero(~(histories > 0).any(axis=1))):
         raise found.error("the animal was never caught, so it has no first capture; remove the row", never[0])
     times = _times(found, listed or list(headed.values()), histories.shape[1], (start, step, day_first))
+    if listed and (np.diff(times) < 0).any():
+        raise InputError("the option occasions is out of order; list the times as the histories run")
+    if len(set(times.tolist())) < len(times):
+        raise found.error("two occasions are at the same time; merge them, or shorten the option step")
+    histories, times = histories[:, np.argsort(times)], np.sort(times)
     return _captures(
         found, [c for c in found.columns if c not in used], histories, times, statuses, day_first
     )
-
-
-def _codes(seen: Any) -> tuple[dict[str, int], tuple[tuple[Any, ...], ...]]:
-    """The number of each mark in a history, and the statuses of each kind of capture."""
-    given = seen if isinstance(seen, Mapping) else {"1": seen}
-    statuses = tuple(
-        tuple(each) if isinstance(each, Iterable) and not isinstance(each, str) else (each,)
-        for each in given.values()
-    )
-    marks = [fold(mark) for mark in given]
-    if not marks or any(len(mark) != 1 or mark in "0." for mark in marks) or len(set(marks)) < len(marks):
-        raise InputError(f"seen must map single marks other than 0, as in {{'A': 'north'}}, not {seen!r}")
-    named = [label for each in statuses for label in each]
-    if not all(statuses) or len(set(named)) < len(named):
-        raise InputError("the option seen must give each mark a status of its own")
-    codes = {"0": MISSED, ".": NOT_SOUGHT, "-": NOT_SOUGHT} | {m: code for code, m in enumerate(marks, 1)}
-    return codes, () if seen is None else statuses
 
 
 def _is_history(row: list[Cell]) -> bool:
@@ -127,23 +116,6 @@ def _is_history(row: list[Cell]) -> bool:
         return False
     marks = sum(len(text) for text in texts if re.fullmatch(r"[01.]+", text))
     return marks > 1
-
-
-def _spelling(cell: Cell) -> str:
-    """A mark, with `1.0` as `1`."""
-    numbers = set(readings(str(cell)).values())
-    return f"{numbers.pop():g}" if len(numbers) == 1 else fold(cell)
-
-
-def _mark(codes: Mapping[str, int], cell: Cell) -> int:
-    if is_missing(cell):
-        return NOT_SOUGHT
-    text = _spelling(cell)
-    if text not in codes and "1" in codes and (said := truth(cell)) is not None:
-        text = str(int(said))
-    if text not in codes:
-        raise BadCell(f"which is none of {', '.join(codes)}; say what it shows with the option seen")
-    return codes[text]
 
 
 def _occasion_columns(table: Table, codes: Mapping[str, int]) -> dict[Column, Cell]:
@@ -158,7 +130,7 @@ def _occasion_columns(table: Table, codes: Mapping[str, int]) -> dict[Column, Ce
             stems[fold(found[0])][column] = found[1][0]
 
     def is_marks(column: Column) -> bool:
-        return all(is_missing(cell) or len(_spelling(cell)) == 1 or truth(cell) is not None
+        return all(is_missing(cell) or len(mark_text(cell)) == 1 or truth(cell) is not None
                    for cell in column.cells)  # fmt: skip
 
     if plain := stems.pop("column", None):  # a table with no headings
@@ -192,58 +164,6 @@ def _text_column(table: Table, codes: Mapping[str, int]) -> Column:
     return table.need("history", otherwise="if each column is an occasion, map them to 'time=0', 'time=1'...")
 
 
-def _spelt_out(table: Table, column: Column, codes: Mapping[str, int], length: int | None) -> np.ndarray:
-    """Histories such as `0110`. Where they have become numbers, their leading zeros are put back."""
-    rows = range(len(column.cells))
-    texts = table.read(column, _history_text, rows)
-    if all(re.fullmatch(r"[1-9]\d*\.0", text) for text in texts):  # floats, saved as text
-        texts = [text.removesuffix(".0") for text in texts]
-    lengths, longest = set(map(len, texts)), max(map(len, texts))
-    # A spreadsheet makes numbers only of those that look like one, so `0A10` may stand beside them.
-    stripped = not any(re.fullmatch(r"0\d+", text) for text in texts)
-    numeric = any(not isinstance(cell, str) for cell in column.cells)
-    short = [at for at in rows if len(texts[at]) < (length or longest)]
-    for at in short:
-        if not texts[at].isdecimal() or not (stripped or not isinstance(column.cells[at], str)):
-            raise table.error(
-                f"the history {texts[at]!r} has {len(texts[at])} occasions, not {length or longest}; "
-                "write 0 for each miss",
-                at,
-            )
-    if length is None and stripped and (len(lengths) > 1 or numeric):
-        table.warn(
-            f"the histories have lost their leading zeros, and are filled out to {longest} occasions; give "
-            "the option occasions to confirm or correct that"
-        )
-    length = max(length or 0, longest)
-    check_limit(
-        "memory_bytes", 40 * len(texts) * length, "the capture histories", "check the option occasions"
-    )
-    for at, text in enumerate(texts):
-        if unknown := set(text) - set(codes):
-            raise table.error(
-                f"the history {column.cells[at]!r:.60} has the mark {min(unknown).upper()!r}; correct it, or "
-                "say what it shows with the option seen",
-                at,
-            )
-    return np.array([[codes[mark] for mark in text.rjust(length, "0")] for text in texts])
-
-
-def _history_text(cell: Cell) -> str:
-    if is_missing(cell):
-        raise BadCell("but every animal needs its history; fill it in")
-    if isinstance(cell, str) and not re.fullmatch(r"\d(\.\d+)?[eE]\+\d+", cell):
-        return re.sub(r"^=?\"|[\s'\";]", "", cell).casefold()
-    if isinstance(cell, str) or (isinstance(cell, int | float) and cell >= 10**_DIGITS_KEPT):
-        raise BadCell(
-            "a number too long for all its digits to be trusted; keep the histories as text, "
-            "as with dtype=str in pandas"
-        )
-    if not isinstance(cell, int | float) or cell < 0 or cell % 1:
-        raise BadCell("which is not a history; keep the histories as text")
-    return str(int(cell))
-
-
 def _times(table: Table, cells: list[Cell], count: int, clock: tuple[Any, Any, bool | None]) -> np.ndarray:
     """The step of each occasion. Where the table does not give their times, there is one for each step."""
     start, step, day_first = clock
@@ -251,17 +171,23 @@ def _times(table: Table, cells: list[Cell], count: int, clock: tuple[Any, Any, b
         if step is not None:
             raise InputError("the option step needs the times of the occasions; list them in occasions")
         return np.arange(count)
-    step_of = time_reader(cells, table.numbers, cells[0] if start is None else start, step, day_first)
+    if start is None:
+        dates = date_column(cells, day_first) if not all(map(looks_numeric, cells)) else None
+        numbers = [min(readings(str(cell)).values(), default=0) for cell in cells]
+        start = (
+            min(date.replace(tzinfo=None) for date in dates.values())
+            if dates
+            else cells[int(np.argmin(numbers))]
+        )
+    step_of = time_reader(cells, table.numbers, start, step, day_first)
     times = []
     for cell in cells:
         try:
             times.append(step_of(cell))
         except BadCell as reason:
             raise table.error(f"an occasion is {cell!r}, {reason}") from None
-    if any(earlier >= later for earlier, later in pairwise(times)):
-        raise table.error("the occasions repeat or are out of order; put them in the order of time")
-    if times[-1] > 1000 * count and step is None:
-        raise table.error(f"the occasions span {times[-1]:,} steps; give the options start and step")
+    if max(times) > 1000 * count and step is None:
+        raise table.error(f"the occasions span {max(times):,} steps; give the options start and step")
     return np.array(times)
 
 

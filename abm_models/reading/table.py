@@ -6,13 +6,13 @@ import re
 import sys
 import warnings
 from bisect import bisect_left, bisect_right
-from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from abm_models.reading.cells import BadCell, Cell, Numbers, has_values, is_missing
-from abm_models.reading.sheets import Merge, Sheet, names_in, read_sheet
+from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing
+from abm_models.reading.headers import has_row_names, is_aside, locate
+from abm_models.reading.sheets import Merge, Sheet, read_sheet
 from abm_models.reading.text import fold
 from abm_models.support.errors import InputError, suggest
 from abm_models.support.limits import check_limit
@@ -20,8 +20,6 @@ from abm_models.support.limits import check_limit
 Value = TypeVar("Value")
 Renames = Mapping[str, str | None]
 
-_SEARCHED_ROWS = 200
-_UNIT = re.compile(r"\(\D*\)|\[\D*\]|:?-+:?")
 _NO_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+")  # what pandas and readr call a column that has none
 TOTALS = frozenset({"total", "totals", "grand_total", "sum"})
 _ENCODING_ADVICE = "the file is not UTF-8: save it as UTF-8, or name its code page with the option encoding"
@@ -209,10 +207,10 @@ def read_table(
     grid = source if isinstance(source, Sheet) else read_sheet(source, known, encoding, sheet, decimal)
     if grid.header is None and not grid.rows:
         raise InputError(f"{grid.name} is empty; it needs a row of column names, and then the data")
-    header, first = (grid.header, 0) if grid.header is not None else _locate(grid, expected, known, is_data)
-    body = [row for row in range(first, len(grid.rows)) if not _is_aside(grid, row, header, row == first)]
+    header, first = (grid.header, 0) if grid.header is not None else locate(grid, expected, known, is_data)
+    body = [row for row in range(first, len(grid.rows)) if not is_aside(grid, row, header, row == first)]
     rows = [grid.rows[row] for row in body]
-    header = [None, *header] if _has_row_names(grid, header, rows) else header
+    header = [None, *header] if has_row_names(grid, header, rows) else header
     found = _columns(grid.name, header, rows)
     _fill_merged(found, [grid.row_numbers[row] for row in body], grid.merges)
     above, below = (grid.row_numbers[max(first - 1, 0)], grid.row_numbers[-1]) if grid.rows else (0, 0)
@@ -259,17 +257,6 @@ def read_table(
     return table
 
 
-def _has_row_names(grid: Sheet, header: list[Cell], rows: list[list[Cell]]) -> bool:
-    """Whether each row begins with its number, which has no heading, as R's write.table has it."""
-    if grid.separator is None or header[0] is None or {len(row) for row in rows} != {len(header) + 1}:
-        return False
-    names = [str(row[0]) for row in rows]
-    counted = names == [str(number + 1) for number in range(len(rows))]
-    # After a comma, the last cell may instead be the decimals of the one before.
-    sure = grid.separator in " \t" and counted and any(row[-1] is not None for row in rows)
-    return sure or (grid.quoted_firsts and len(set(names)) == len(names) and rows[0][-1] is not None)
-
-
 def _columns(name: str, header: list[Cell], rows: list[list[Cell]]) -> list[Column]:
     """The columns that have a name or a value."""
     used = sorted({at for row in [header, *rows] for at, cell in enumerate(row) if cell is not None})
@@ -297,69 +284,3 @@ def _fill_merged(columns: list[Column], row_numbers: list[int], merges: list[Mer
             shared = end - first > 1 or any(left < position <= right for position in by_position)
             if shared and column.merged_row is None and not is_missing(column.cells[first]):
                 column.merged_row = first
-
-
-def _filled(row: list[Cell]) -> list[Cell]:
-    return [cell for cell in row if cell is not None]
-
-
-def _is_comment(row: list[Cell]) -> bool:
-    return isinstance(row[0], str) and re.match(r"#(\s|$)", row[0]) is not None
-
-
-def _is_aside(grid: Sheet, row: int, header: list[Cell], first: bool) -> bool:
-    """Whether a row below the header is a comment, the header again, or (first of all) the columns' units."""
-    cells = grid.rows[row]
-    if grid.header is not None:
-        return False
-    if _is_comment(cells) and len(_filled(cells)) < max(len(_filled(header)), 2):
-        return True
-    if first and len(_filled(header)) > 1 and all(_UNIT.fullmatch(str(cell)) for cell in _filled(cells)):
-        return True
-    return cells == header and not has_values(header)
-
-
-def _locate(
-    grid: Sheet, expected: set[str], known: set[str], is_data: Callable[[list[Cell]], bool] | None
-) -> tuple[list[Cell], int]:
-    """The header, and the position of the first row below it."""
-    rows = grid.rows[:_SEARCHED_ROWS]
-    scores = [names_in(row, known) if names_in(row, expected) else 0 for row in rows]
-    best = max(range(len(rows)), key=lambda row: (scores[row], len(_filled(rows[row]))))
-    if scores[best] > 1 and not (is_data and is_data(rows[best])):
-        return rows[best], best + 1
-
-    width = Counter(len(_filled(row)) for row in reversed(rows)).most_common(1)[0][0]
-    header: int | None = None
-    # With too few known names, the header is the first full row of text in the block above the data.
-    for position, row in enumerate(rows):
-        if _is_comment(row) and len(_filled(row)) != width:
-            continue
-        full = len(_filled(row)) + (row[0] is None) >= width
-        if is_data and is_data(row) and header is None and not _is_comment(row):
-            return [f"column {number + 1}" for number in range(max(map(len, rows[position:])))], position
-        if header is None and scores[position] and full:
-            header = position
-        elif is_data(row) if is_data else has_values(row) and (full or header is not None):
-            if not _is_comment(row):
-                break
-        elif full and (
-            header is None or (not scores[header] and _supersedes(grid, position, header, scores))
-        ):
-            header = position
-    if header is None and not has_values(rows[0]) and len(rows) > 1:
-        header = 0
-    if header is None:
-        raise InputError(
-            f"{grid.name} has no row of column names above the data; add one, or if it is there and holds "
-            "numbers or dates, map its other names with the option columns"
-        )
-    return rows[header], header + 1
-
-
-def _supersedes(grid: Sheet, row: int, header: int, scores: list[int]) -> bool:
-    """Whether a row of text is the header, and not the earlier one that was taken for it."""
-    if any(map(is_missing, _filled(grid.rows[row]))):
-        return False
-    after_gap = grid.row_numbers[row] > grid.row_numbers[row - 1] + 1
-    return after_gap or scores[row] > 0 or _is_comment(grid.rows[header])

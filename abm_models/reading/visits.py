@@ -62,7 +62,8 @@ def headed_by_times(table: Table, start: Any) -> Table:
 
 def _stems(table: Table, axes: Mapping[str, Labels], renames: Renames) -> dict[str, Numbered]:
     """The columns such as y.1, y.2 and date.1, date.2, by what comes before the number, after renaming."""
-    own, stems = {fold(title): name for title, name in renames.items()}, defaultdict(dict)
+    own = {fold(title): name for title, name in renames.items()}
+    stems: dict[str, Numbered] = defaultdict(dict)
     taken = axis_columns(table, axes).values()
     for column in list(table.columns):
         found = numbered(column.name) if column.name == column.title and column not in taken else None
@@ -125,7 +126,9 @@ def _occasions(table: Table, counts: Numbered, visits: Any, clock: Any) -> tuple
         raise table.error(
             f"{len(keys)} columns of counts are not {each} for each step; mend the option visits"
         )
-    times = write_times([at // each for at in range(len(keys))], *clock[:3], clock.weeks)
+    times = write_times(
+        [at // each for at in range(len(keys))], clock.start, clock.step, clock.day_first, clock.weeks
+    )
     return keys, {"visit": [at % each + 1 for at in range(len(keys))], "time": times}
 
 

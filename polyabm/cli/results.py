@@ -24,7 +24,7 @@ _SHOWN_ROWS = 16
 def output(arguments: argparse.Namespace, path: PathLike) -> Path:
     """Check before a run that `path` can be written, and that it is no input and no other output."""
     target = check_writable(path)
-    for name in ("model", "observations", "posterior", "truth"):
+    for name in ("model", "observations", "posterior", "truth", "sites", "removals"):
         source = getattr(arguments, name, None)
         if isinstance(source, str | Path) and _same_file(target, Path(source).expanduser()):
             raise InputError(f"writing {target} would overwrite an input; choose another path")

@@ -62,6 +62,10 @@ def _simulate_agents(
 ) -> None:
     observations_path, truth_path = results.simulation_paths(arguments)
     noise = {n: v for n, v in options.table_options(arguments, file).items() if n in NOISE_OPTIONS}
+    if file.captures is not None:
+        warnings.warn(
+            "the simulated table holds counts, and cannot be read as capture histories", stacklevel=1
+        )
     trajectory = simulate(file.model, steps, rng)
     observations = _survey(trajectory, arguments.by, arguments.fraction, noise, rng).redrawn(trajectory, rng)
     truth = trajectory.to_frame()

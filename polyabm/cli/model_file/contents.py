@@ -14,7 +14,8 @@ from abm_models.runtime.priors import Varying
 from abm_models.support.errors import InputError, suggest, whole_number
 from abm_models.support.files import PathLike
 from abm_models.support.parameters import field_names, split_name
-from polyabm.cli.model_file.models import build_model, find_model, parameter_names, sites_spec, table_options
+from polyabm.cli.model_file.models import find_model
+from polyabm.cli.model_file.parameters import build_model, parameter_names, sites_spec, table_options
 from polyabm.cli.model_file.priors import read_priors, read_ranges
 from polyabm.cli.model_file.removals import with_removals
 from polyabm.cli.model_file.syntax import as_table, match_key, number, read_toml, with_keys

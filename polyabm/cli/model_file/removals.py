@@ -7,7 +7,7 @@ from typing import Any
 from abm_models import Observation
 from abm_models.reading.removals import read_removals
 from abm_models.support.errors import InputError
-from polyabm.cli.model_file.models import sites_spec, table_options
+from polyabm.cli.model_file.parameters import sites_spec, table_options
 from polyabm.cli.model_file.syntax import as_path, number
 
 _OWN = ("table", "action", "start", "step", "day_first", "sites", "site_crs", "snap", "labels", "where")

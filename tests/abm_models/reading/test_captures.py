@@ -112,6 +112,7 @@ def test_the_likelihood_is_that_of_cormack_jolly_and_seber(kind):
         "id,y.1,y.2,y.3,y.4\n" + ROWS,
         "\n".join(map(" ".join, HISTORIES)),
         pd.DataFrame(MATRIX),
+        pd.DataFrame(MATRIX, columns=range(1981, 1985)).iloc[:, ::-1],
         np.array(MATRIX, dtype=bool),
         pd.DataFrame({"history": HISTORIES}),
         workbook(HISTORIES),

@@ -25,6 +25,7 @@ def test_a_matrix_in_any_form_gives_its_edges(seed):
     tables += [text(frame.to_csv(index=index)) for frame in (named, plain, as_r) for index in (True, False)]
     tables += [text(plain.to_csv(sep=" ", index=False, header=False)), text(named.rename_axis("id").to_csv())]
     tables += [text(named.to_csv(sep=" ", index_label=False))]
+    tables += [text(named.to_csv(lineterminator=",\n"))]
     for number, table in enumerate(tables):
         graph = read_edges(table, names, directed=True)
         assert sorted(graph.edges) == list(map(tuple, np.argwhere(matrix).tolist())), number
@@ -43,6 +44,8 @@ def test_what_a_matrix_loses_is_said():
 def test_three_edges_with_weights_are_no_matrix():
     with pytest.warns(UserWarning, match="left out"):
         assert list(read_edges([(0, 1, 0.5), (1, 2, 0.7), (2, 3, 0.1)]).edges) == [(0, 1), (1, 2), (2, 3)]
+    with pytest.warns(UserWarning, match="left out"):
+        assert list(read_edges([(1, 2, 3), (2, 3, 4), (3, 4, 5)]).edges) == [(1, 2), (2, 3), (3, 4)]
 
 
 @pytest.mark.parametrize("gap", ["NA", "nan", "null", "-", "unknown", ""])
