@@ -14,14 +14,15 @@ from abm_models.language.removals import Given, Removals, Take, check_trials, re
 from abm_models.language.simulation import simulate
 from abm_models.language.structure import structure_of
 from abm_models.observations.observations import Observation, Observations
+from abm_models.reading.calendars import Clock
 from abm_models.reading.cells import BadCell, Cell, Labels, Numbers, is_missing
-from abm_models.reading.joining import joined
+from abm_models.reading.joining import joined, read_with_sites
 from abm_models.reading.layout import axis_columns, is_incidental
 from abm_models.reading.reports import read_count
-from abm_models.reading.selecting import only_rows
+from abm_models.reading.selecting import only_rows, still_read
 from abm_models.reading.sites import SITE_COLUMNS, Placed, placed
-from abm_models.reading.table import Renames, Table, read_table
-from abm_models.reading.times import time_columns, time_reader
+from abm_models.reading.table import Renames, Table
+from abm_models.reading.times import read_times, refuse_periods, time_columns
 from abm_models.support.errors import InputError, ModelError, one_of, suggest, whole_number
 
 _TRIAL_RUNS = 4
@@ -61,9 +62,9 @@ def _effort(numbers: Numbers, cell: Cell) -> float | None:
     return effort
 
 
-def _groups(sited: Placed, axes: Mapping[str, Labels], clock: tuple[Any, Any, bool | None]) -> _Groups:
+def _groups(sited: Placed, axes: Mapping[str, Labels], clock: Clock) -> _Groups:
     table, groups = sited.table, defaultdict(list)
-    timing, columns = time_columns(table, clock[0]) or [table.need("time")], axis_columns(table, axes)
+    timing, columns = time_columns(table, clock.start) or [table.need("time")], axis_columns(table, axes)
     count, effort, rows = table.find("count"), table.find("effort"), table.data_rows(timing[0])
     used = [*timing, *columns.values(), count, effort, *sited.columns]
     for column in table.columns:
@@ -72,11 +73,8 @@ def _groups(sited: Placed, axes: Mapping[str, Labels], clock: tuple[Any, Any, bo
                 f"the column {column.title!r} is unknown; map it to count, effort or a coordinate with the "
                 "option columns, or ignore it"
             )
-    if timing[0].key == "date" and clock[0] is None:
-        raise table.error(
-            "there are dates; give the options start (the date of time 0) and step (such as '1 day')"
-        )
-    times = table.read(timing[0], time_reader(timing[0].cells, table.numbers, *clock, within=True), rows)
+    times = read_times(table, timing[0], rows, clock)
+    refuse_periods(table, timing[0], rows, clock)
     chosen = {
         n: table.read(c, partial(axes[n].select, numbers=table.numbers), rows) for n, c in columns.items()
     }
@@ -161,6 +159,7 @@ def read_removals(
     labels: Mapping[str, Mapping[Any, Any] | Sequence[Any]] | None = None,
     where: Mapping[str, Any] | None = None,
     day_first: bool | None = None,
+    weeks: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -182,16 +181,17 @@ def read_removals(
     for key in labels or {}:
         one_of("coordinate", key, space.names)
     axes = {n: Labels.renamed(n, own.tolist(), (labels or {}).get(n)) for n, own in space.labels.items()}
-    names = ["time", "date", "count", "effort", *axes, *SITE_COLUMNS, *(where or ())]
-    file: dict[str, Any] = {"columns": columns, "decimal": decimal, "encoding": encoding}
-    lenient = None if sites is None else lambda *_: True
-    found = only_rows(
-        read_table(table, names, sheet=sheet, elsewhere=lenient, **file), where or {}, [*names[:4], *axes], ()
-    )
-    if sites is not None:
-        found = joined(found, read_table(sites, names, elsewhere=lenient, **file))
+    names = ["time", "date", "count", "effort", *axes, *SITE_COLUMNS]
+    where, file = where or {}, {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    found, other = read_with_sites(table, sites, [*names, *where], [], still_read(columns, where), file)
+    ignored = [title for title, new in (columns or {}).items() if new is None]
+    own = {title: wanted for title, wanted in where.items() if found.find(title) or not other}
+    found = only_rows(found, own, names, ignored)
+    if other:
+        of_sites = {title: wanted for title, wanted in where.items() if title not in own}
+        found = only_rows(joined(found, other), of_sites, names, ignored)
     sited = placed(found, space, site_crs, snap)
-    groups = _groups(sited, axes, (start, step, day_first))
+    groups = _groups(sited, axes, Clock.of(start, step, day_first, weeks)._replace(within=True))
     takes, seen = _merged(sited, groups, dataclasses.replace(model, **{name: empty}), empty.action)  # type: ignore[type-var]
     model = dataclasses.replace(model, **{name: Removals(empty.action, tuple(takes), space.size)})  # type: ignore[type-var]
     check_trials(model)

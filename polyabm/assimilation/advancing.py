@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from abm_models import InputError, Model, Observation, Observations
+from abm_models.language.removals import check_removals
 from abm_models.language.structure import structure_of
 from abm_models.runtime.kernel import Plan, Run
 from abm_models.runtime.runner import Runner
@@ -20,6 +21,7 @@ from polyabm.assimilation.state import FIXED_LAG, POISSON, RESAMPLE_MOVE, Settin
 from polyabm.assimilation.tempering import temper
 from polyabm.assimilation.window import Job, Window, bears_on
 from polyabm.results import Posterior, Record
+from polyabm.sampler.caps import GrowingSampler
 from polyabm.sampler.kernel import Sampler
 from polyabm.sampler.target import Layout, Target
 from polyabm.sampler.target.problem import check_memory
@@ -94,7 +96,8 @@ class Stream:
         options: Any = {"cap_scale": settings.cap_scale, "holds_start": bool(particles)}
         target = Target(window.model, window.observations, window.steps, window.priors, **options)
         # Each window takes its thinning from the last, so all should have the same moves.
-        sampler = Sampler(target, plan, start_seconds=settings.start_seconds, preferred=["lineages", "flips"])
+        kind = Sampler if particles else GrowingSampler  # particles are moved under the first caps
+        sampler = kind(target, plan, start_seconds=settings.start_seconds, preferred=["lineages", "flips"])
         return Job(window, sampler, settings, seeds, runner)
 
     def _by_particles(self, state: State, job: Job) -> tuple[Particles, Run, list[str], dict[str, float]]:
@@ -162,6 +165,7 @@ class Stream:
             [*state.observations, *new],
             state.next_first(self.settings.lag),
         )
+        check_removals(self.model, items, first, last)
         window = Window.cut(
             self.model, self.priors, items, state.boundaries.get(first), (first, state.time, last)
         )

@@ -10,13 +10,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from ortools.sat.python import cp_model
 from scipy import sparse
 
 from abm_models.support.interrupts import call_native, check_stop
+from abm_models.support.solvers import cp_sat
 from polyabm.sampler.compiler import continuity, quotas
 from polyabm.sampler.target import Problem
 from polyabm.sampler.target.tallies import NO_TABLE
+
+cp_model = cp_sat()
 
 
 class _OutOfTime(Exception):

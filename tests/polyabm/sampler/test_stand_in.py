@@ -181,7 +181,11 @@ def test_parameters_of_every_part_match_importance_sampling(model, draws):
 
 @pytest.mark.parametrize(
     "prior",
-    [stats.beta(0.3, 2), stats.cauchy(), stats.rv_histogram(([2, 0, 1, 5], np.arange(5.0)), density=False)()],
+    [
+        stats.betaprime(0.3, 2),
+        stats.skewcauchy(0.2),
+        stats.rv_histogram(([2, 0, 1, 5], np.arange(5.0)), density=False)(),
+    ],
     ids=["skewed", "heavy", "with a gap"],
 )
 def test_the_interpolated_prior_is_within_its_bound(prior):
