@@ -51,6 +51,10 @@ class Limits:
         self._uses, self._positions = uses, np.array([position for position, _ in uses], dtype=int)
         self._least, self._most = np.reshape([_RANGES[kind][:2] for _, kind in uses], (-1, 2)).T
 
+    def ranges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each use: the position, the least and the greatest."""
+        return self._positions, self._least, self._most
+
     def broken(self, values: np.ndarray) -> list[tuple[int, str]]:
         """The uses whose values are out of range."""
         used = values[self._positions]

@@ -17,12 +17,32 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
+from abm_models.support.jit import kernel
+
 Density = Callable[[np.ndarray], float]
 WALK, LOCAL, LEAP = range(3)
 DEGREES = 4  # of the Student t
 _MOST_PATCHES = 12
 _SPACING = 2.0  # of a reflection's lattice, in steps of a tuned random walk
 LONGEST_CLIMB = 6
+
+
+@kernel(lean=True)
+def _log_students(
+    free: np.ndarray, centres: np.ndarray, inverses: np.ndarray, degrees: float, logs: np.ndarray
+) -> float:
+    """Add each patch's log-density to `logs`, and return the log of their sum."""
+    total = -math.inf
+    for patch in range(len(logs)):
+        square = 0.0
+        for i in range(len(free)):
+            z = 0.0
+            for j in range(len(free)):
+                z += inverses[patch, i, j] * (free[j] - centres[patch, j])
+            square += z * z
+        logs[patch] -= (degrees + len(free)) / 2 * math.log1p(square / degrees)
+        total = max(total, logs[patch]) + math.log1p(math.exp(-abs(total - logs[patch])))
+    return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +52,16 @@ class Patches:
     centres: np.ndarray
     factors: np.ndarray
     leap_share: float
+    degrees: float = DEGREES
 
     @cached_property
     def _whitening(self) -> tuple[np.ndarray, np.ndarray]:
         return np.linalg.inv(self.factors), np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
 
-    def log_densities(self, free: np.ndarray) -> np.ndarray:
+    def log_densities(self, free: np.ndarray) -> tuple[np.ndarray, float]:
+        """Each patch's, and the log of their sum."""
         inverses, log_volumes = self._whitening
-        z = inverses @ (free - self.centres)[:, :, None]
-        return -(DEGREES + len(free)) / 2 * np.log1p((z * z).sum(axis=(1, 2)) / DEGREES) - log_volumes
+        return (logs := -log_volumes), _log_students(free, self.centres, inverses, float(self.degrees), logs)
 
 
 NO_PATCHES = Patches(np.zeros(0), np.zeros(0), 0.0)
@@ -67,15 +88,16 @@ class Walk:
             axis, free = rng.integers(len(z)), self.free.copy()
             free[axis] += z[axis] * np.linalg.norm(self.factor[axis]) * 2 / 20 ** rng.random()
             return free, 0.0, kind
-        here = patches.log_densities(self.free)
+        here, all_here = patches.log_densities(self.free)
         if kind == LEAP:
-            patch, length = rng.integers(n_patches), math.sqrt(DEGREES / rng.chisquare(DEGREES))
+            patch = rng.integers(n_patches) if n_patches > 1 else 0
+            length = math.sqrt(patches.degrees / rng.chisquare(patches.degrees))
             free = patches.centres[patch] + length * patches.factors[patch] @ z
         else:  # the patch is chosen in proportion to its density, and the step back must choose it too
             patch = np.argmax(here + rng.gumbel(size=n_patches))
             free = self.free + 2.4 / 8 ** rng.random() / math.sqrt(len(z)) * patches.factors[patch] @ z
-        there = patches.log_densities(free)
-        log_hastings = np.logaddexp.reduce(here) - np.logaddexp.reduce(there)
+        there, all_there = patches.log_densities(free)
+        log_hastings = all_here - all_there
         return free, float(log_hastings + (there[patch] - here[patch] if kind == LOCAL else 0)), kind
 
     def _adapt(self, z: np.ndarray, surplus: float, whole: bool) -> None:

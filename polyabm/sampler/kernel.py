@@ -88,8 +88,9 @@ class Sampler(Kernel[Posterior]):
 
     def _state_near(self, task: tuple[np.ndarray | None, np.ndarray, np.random.Generator]) -> State | None:
         """A chain at some parameters, with feasible counts near those given, if any can soon be found."""
-        counts = feasible_near(self.moves, self.fit, *task, self._start_seconds / 10)
-        return None if counts is None else self.state_at(counts, task[1])
+        near, free, rng = task[0], self.moves[0].climbed(task[1]), task[2]
+        counts = feasible_near(self.moves, self.fit, near, free, rng, self._start_seconds / 10)
+        return None if counts is None else self.state_at(counts, free)
 
     def _start(self, task: tuple[int, np.random.Generator]) -> State:
         """On a small problem, every other chain begins near a run of the model that nearly fits."""
@@ -168,7 +169,7 @@ class Sampler(Kernel[Posterior]):
         places += [(None, free) for free in self.target.unknowns.draws(rng, _FRESH_SCOUTS + _SCOUTS * exact)]
         tasks = [(*place, each) for place, each in zip(places, rng.spawn(len(places)), strict=True)]
         states = [state for state in spread(self._state_near, tasks) if state]
-        if not states or not len(self.target.unknowns):
+        if exact or not states or not len(self.target.unknowns):
             return states
         # Parameters first climb to the nearest peak, with proposals that owe nothing to the chains.
         step = self.stepper(Run(run.entropy, warmup.first_tuning(self.moves, states, None), []))

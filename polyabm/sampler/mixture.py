@@ -73,6 +73,8 @@ class Mixture:
             for name, units in tuning.units.items()
         }
         self._updater = Updater(update, tuning.settings.get(PARAMETERS, {})) if update.needed else None
+        # The times only give shares, and a thread's own clock is slow to read.
+        self._clock = time.thread_time if self._updater or len(self._members) > 1 else time.perf_counter
         self._last: _Member | None = None
         self._n_updates = 0
         self._occupancy, self._update_seconds = self.position.counts[: target.layout.n_cells], 0.0
@@ -80,7 +82,7 @@ class Mixture:
     def _move(self, member: _Member, rng: np.random.Generator) -> None:
         if not (n_units := int(member.units + rng.random())):
             return
-        began, before = time.thread_time(), self._occupancy.copy()
+        began, before = self._clock(), self._occupancy.copy()
         if member.free is not self.position.free and len(self.position.free):
             member.mover.reweigh(self.position)
         if member is not self._last:
@@ -90,7 +92,7 @@ class Mixture:
         self._last = member
         member.done += n_units
         member.changes += int(np.count_nonzero(before != self._occupancy))
-        member.seconds += time.thread_time() - began
+        member.seconds += self._clock() - began
 
     def _move_parameters(self, updater: Updater, rng: np.random.Generator) -> None:
         began = time.thread_time()

@@ -10,7 +10,7 @@ from typing import Any
 from abm_models import InputError
 
 Refusals = dict[str, dict[str, Any]]  # for each kind: the `count`, and the text of the `first`
-CHECKED, RAISED, NEAR, BARRED = "checked", "raised", "near", "barred"
+CHECKED, RAISED, NEAR, BARRED, CUT = "checked", "raised", "near", "barred", "cut"
 _LONGEST = 400
 
 
@@ -48,6 +48,9 @@ def sentences(each: Iterable[Refusals]) -> tuple[list[str], list[str]]:
         "trajectories that reach those were given no probability. In the first, {first}.",
         BARRED: "In {count:,} draws the rule was invalid at readings that could be reached, and trajectories "
         "that reach those were given no probability. In the first, {first}.",
+        CUT: "In {count:,} draws the counts could be greater than the exact likelihood can afford to sum, so the "
+        "posterior is cut off there. The first was at {first}. Narrow the priors on abundance or detection, "
+        "or run again with a larger cap_scale.",
     }
     found = {kind: [texts[kind].format(**total[kind])] if kind in total else [] for kind in texts}
-    return found[RAISED], found[CHECKED] + found[NEAR] + found[BARRED]
+    return found[RAISED] + found[CUT], found[CHECKED] + found[NEAR] + found[BARRED]

@@ -44,11 +44,15 @@ class Formulas:
         """The function, which is compiled on first use."""
         return address_of(self.program)
 
+    def fill(self, values: np.ndarray, table: np.ndarray) -> bool:
+        """Write the numbers at these parameter values; false if any is invalid."""
+        width = self.constants.shape[1]
+        return not len(table) or fill(self.address, self.constants.ravel(), width, values, table)
+
     def table(self, values: np.ndarray) -> np.ndarray | None:
         """The numbers at these parameter values; `None` if any is invalid."""
-        table, width = np.empty(len(self.constants)), self.constants.shape[1]
-        valid = not len(table) or fill(self.address, self.constants.ravel(), width, values, table)
-        return table if valid else None
+        table = np.empty(len(self.constants))
+        return table if self.fill(values, table) else None
 
 
 def formulas_of(arrays: Sequence[Any], sizes: Sequence[int]) -> tuple[Formulas, list[np.ndarray]]:

@@ -25,6 +25,7 @@ _INSTRUCTIONS = ("sqrt", "fabs", "floor", "ceil", "rint", "trunc")
 _SERIES_LIMIT, _SERIES_TERMS = 0.25, 12  # the first term left out is under 1e-17 of the sum
 
 _compiled: dict[Program, tuple[int, Any]] = {}  # the address, and the engine that owns the memory
+_latest: dict[int, tuple[int, Program]] = {}  # by identity, since a long program is slow to hash
 _lock = threading.Lock()
 
 
@@ -172,7 +173,12 @@ def _compile(program: Program) -> tuple[int, Any]:
 
 def address_of(program: Program) -> int:
     """Where the program's function is in this process. It is compiled once, and stays for good."""
+    if known := _latest.get(id(program)):
+        return known[0]
     with _lock:
         if program not in _compiled:
             _compiled[program] = _compile(program)
-        return _compiled[program][0]
+        if len(_latest) >= 64:
+            _latest.clear()
+        _latest[id(program)] = (address := _compiled[program][0]), program
+        return address

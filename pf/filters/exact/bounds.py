@@ -13,9 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abm_models import Observations
-from abm_models.language.structure import Structure
-from pf.filters.exact.roots import Quota
+from pf.filters.exact.components import Form
 
 _MOST_CARRIED = 48  # to earlier times: those from the nearest observations
 _MOST_SERIES = 4  # of counts of the same actions, that are also tried one at a time
@@ -74,15 +72,12 @@ def _with_actions(each: _Sum, outcomes: np.ndarray, counts: Sequence[_Sum], take
     return _Sum(weights, each.limit - taken + sum(count.limit for count in joining), each.sign, each.series)
 
 
-def _direct(
-    observations: Observations, support: np.ndarray, steps: int
-) -> tuple[list[list[_Sum]], list[list[_Sum]], list[int]]:
+def _direct(form: Form, steps: int) -> tuple[list[list[_Sum]], list[list[_Sum]], list[int]]:
     """The bounds on agents at each time, those on actions in each step, and the series to try."""
     agents: list[list[_Sum]] = [[] for _ in range(steps + 1)]
     actions: list[list[_Sum]] = [[] for _ in range(steps + 1)]
     series: dict[bytes, int] = {}
-    described = observations.times, observations.weights.toarray(), observations.action_mask(), support
-    for time, weights, mask, bounds in zip(*described, strict=True):
+    for time, weights, mask, bounds in zip(form.times, form.weights, form.mask, form.support, strict=True):
         if not mask.any():
             agents[time] += _signed(1.0 * weights, bounds)
         elif bounds[0] > 0 or bounds[1] < np.inf:
@@ -92,22 +87,11 @@ def _direct(
     return agents, actions, [_NONE, *singly] + [_ALL] * (len(series) > 1)
 
 
-def bounds_by_time(
-    structure: Structure,
-    observations: Observations,
-    support: np.ndarray,
-    quotas: Sequence[Sequence[Quota]],
-    possible: np.ndarray,
-    fermionic: bool,
-) -> tuple[list[Bounds], list[Bounds]]:
-    """Bounds on the agents (state) at each time, and on the actions (state, action) in each step.
-
-    `support` (observation, 2) bounds each true count, and `possible` marks the actions that can ever be
-    taken.
-    """
-    steps, (n_states, n_actions) = len(quotas) - 1, possible.shape
-    outcomes = structure.outcomes.toarray().reshape(n_states, n_actions, n_states).astype(float)
-    agents, actions, series = _direct(observations, support, steps)
+def bounds_by_time(form: Form, fermionic: bool) -> tuple[list[Bounds], list[Bounds]]:
+    """Bounds on the agents (state) at each time, and on the actions (state, action) in each step."""
+    quotas, possible, outcomes = form.quotas, form.possible, form.outcomes.astype(float)
+    steps, n_states = len(quotas) - 1, len(possible)
+    agents, actions, series = _direct(form, steps)
     crowds = [_Sum(one, n, 1) for one, n in zip(np.eye(n_states), possible.sum(axis=1), strict=True)]
     on_agents, on_actions, carried = list[Bounds](), list[Bounds](), list[_Sum]()
     for time in range(steps, -1, -1):

@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from abm_models.support.errors import LimitError
+from abm_models.support.errors import LimitError, ModelError
 
 
 class TooLarge(LimitError):
     """The joint states cannot all be listed. The message is a clause that says why."""
+
+
+class Outgrown(ModelError):
+    """Some parameter values allow more than a graph holds. The message says what they change."""
 
 
 class Budget:

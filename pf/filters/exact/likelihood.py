@@ -1,12 +1,18 @@
-"""The likelihood at any parameter values, and trajectories from the posterior there.
+"""The likelihood at any parameter values, to within a bound on what the caps on counts leave out.
 
-The graph leaves out what has no chance at any of some trial values. Each pass checks that this still holds.
-Where it does not, the pass runs on a looser graph, which leaves out only what no value can allow.
+Each component has a level, which sets its cap. Levels come from the data, and rise only where a pass shows
+that they must: never from a prior.
+
+A graph also leaves out what has no chance at any of some trial values. Each pass checks that this still
+holds. Where it does not, the pass runs on looser graphs, which leave out only what no value can allow.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import math
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -15,143 +21,281 @@ from abm_models.language.compiled.rule import compiled_rule
 from abm_models.language.compiled.sensing import sensing_of
 from abm_models.language.structure import structure_of
 from abm_models.observations.quotas import with_quotas
-from pf.filters.exact.counting import Budget, TooLarge
-from pf.filters.exact.graph import NoPath, Search
-from pf.filters.exact.reports import Reports, supports_of
-from pf.filters.exact.roots import Outgrown, Quota, Roots
-from pf.filters.exact.rows import RowFinder, Rows, Valued
-from pf.filters.exact.terms import noise_labels, trellis_of
-from pf.kernels.forward import Trellis, backward, forward
+from pf.filters.exact.assembly import LEFT_OUT, Assembly, Family, assemble
+from pf.filters.exact.components import Components, Form, check_structure
+from pf.filters.exact.counting import Outgrown, TooLarge
+from pf.filters.exact.inputs import Inputs, model_at
+from pf.filters.exact.passes import Pass
+from pf.filters.exact.reports import Reports
+from pf.filters.exact.roots import Roots
+from pf.filters.exact.rows import Rule, Valued
+from pf.filters.exact.template import Template, template_of
+from pf.kernels.products import add_changes
 
-Setting = tuple[Model, Mapping[str, float]]  # with the parameters that the observations name
-_ENTRIES = 3e7  # of the arrays that a search fills, at some 10 ns each
-_MOST_STATES, _MOST_CELLS = 128, 20_000
-_MOST_CHOICES = 24  # in the start, that no count at time 0 looks at
-
-
-@dataclass(frozen=True, eq=False)
-class Pass:
-    """One run of the forward algorithm.
-
-    If the rule was invalid in a reachable row, that bars the trajectories through it, and calling `barred`
-    raises the error that says why.
-    """
-
-    log_likelihood: float
-    arrays: tuple[Trellis, np.ndarray, np.ndarray, np.ndarray] | None = None
-    barred: Callable[[], None] | None = None
-
-    def draw(self, rng: np.random.Generator, children: np.ndarray, counts: Sequence[np.ndarray]) -> None:
-        """Add a trajectory to the occupancy (T + 1, S), the events (T, S, A) and the roots (T + 1, S)."""
-        if self.arrays is None or not self.log_likelihood > -np.inf:
-            raise ValueError("no trajectory fits the observations at these parameters")
-        backward(*self.arrays, rng.random(len(self.arrays[0].layer_time)), children, *counts)
+TOLERANCE = 1e-8  # of the log-likelihood
+_FIRST_CAP, _GROWTH, _HIGHEST = 6, 1.4, 40  # of the caps, from level to level
+_MOST_WORK = 3e7  # for one pass
+_SPARE_WORK, _SPARE_RATIO = 4e6, 30  # what a pass may take, at values that need higher caps than it was given
+_MOST_FAILURES, _KEPT = 4, 12
+_lock = threading.RLock()
 
 
-@dataclass(frozen=True, eq=False)
-class _Graph:
-    """`trellis` is `None` if no trajectory fits. The rest still tells at which parameters that holds."""
-
-    trellis: Trellis | None
-    rows: Rows
-    forbidden: np.ndarray  # the positions in (row, action) that were taken to have no chance
-    reports: Reports
-    log_constant: float
+def cap_at(level: int) -> int:
+    return math.ceil(_FIRST_CAP * _GROWTH**level)
 
 
-def _check_start(quotas: Sequence[Quota], observations: Observations) -> None:
-    """Decline a start with millions of forms before the rule is even compiled."""
-    seen = set(observations.weights[np.flatnonzero(observations.times == 0)].indices.tolist())
-    choices = sum((q.low < q.high or len(q.states) > 1) and seen.isdisjoint(q.states) for q in quotas)
-    if choices > _MOST_CHOICES:
-        raise TooLarge(f"the start makes {choices} choices that are not seen, which is too many joint states")
+class _Graphs:
+    """The forms, tight or loose, and the graphs that have been built for them."""
+
+    def __init__(self, owner: "Likelihood", loose: bool) -> None:
+        self._owner, self._loose, self._reports = owner, loose, Reports(owner.inputs.entry)
+        forms, self.reason = owner.components.forms([] if loose else owner.named_at_trials())
+        self.families = [Family(form, owner.roots, self._reports, owner.rule) for form in forms]
+        self._templates: dict[tuple[Form, int], Template | str] = {}
+        self._assemblies: dict[bytes, Assembly] = {}
+
+    def template(self, form: Form, level: int) -> Template:
+        key, owner = (form, level * form.has_caps), self._owner
+        if key not in self._templates:
+            cap = cap_at(level) if form.has_caps else math.inf
+            try:
+                self._templates[key] = template_of(
+                    form, cap, owner.rule, owner.valued, self._loose, owner.fermionic
+                )
+            except TooLarge as error:
+                self._templates[key] = str(error)
+        if isinstance(found := self._templates[key], str):
+            raise TooLarge(found)
+        return found
+
+    def assembly(self, levels: np.ndarray) -> Assembly:
+        if (found := self._assemblies.get(key := levels.tobytes())) is not None:
+            return found
+        owner = self._owner
+        with _lock:
+            if key not in self._assemblies:
+                parts, inputs = (owner.rule, owner.roots, self._reports), (owner.first, owner.inputs.varying)
+                kept = dict(list(self._assemblies.items())[1 - _KEPT :])
+                self._assemblies = kept | {key: assemble(self.families, levels, self.template, parts, inputs)}
+            return self._assemblies[key]
 
 
 class Likelihood:
-    """Of the observations, at any setting that differs from `trials[0]` only in the parameters `names`.
+    """Of the observations, as a function of the values of the parameters `names`.
 
-    Making one raises `TooLarge` unless all the reachable joint states can be listed. None is ever cut off.
+    `trials` (trial, name) are legal values, of which the model has the first. `levels` are the least that the
+    data allow. A component that is too large has the level `LEFT_OUT`, and then `reason` says why. Making one
+    raises `TooLarge` if all are.
     """
 
     def __init__(
         self,
-        trials: Sequence[Setting],
+        model: Model,
         observations: Observations,
         steps: int,
         names: Sequence[str] = (),
+        trials: Any = None,
         fermionic: bool = False,
+        rule: Callable[[], Rule] | None = None,
     ) -> None:
-        model = trials[0][0]
-        n_states = structure_of(model).space.size
-        if n_states > _MOST_STATES or n_states * steps > _MOST_CELLS:
-            raise TooLarge(
-                f"{n_states:,} states over {steps:,} steps are too many to list their joint states"
-            )
-        observations = with_quotas(observations, [model for model, _ in trials])
-        self._trials, self._observations, self._steps, self._fermionic = (
-            trials,
-            observations,
-            steps,
-            fermionic,
+        if observations.detectors:
+            raise TooLarge("a detector with real weights has no graph of counts")
+        check_structure(structure_of(model), steps)
+        self.model, self.names, self.fermionic = model, list(names), fermionic
+        self._trials = np.array([[]] if trials is None else trials, dtype=float)
+        self.observations = with_quotas(observations, [model])
+        self.rule = (
+            rule() if rule else Rule(compiled_rule(model, names, steps), sensing_of(model, names, steps))
         )
-        self._roots = Roots(model, names, steps)
-        _check_start(self._roots.quotas[0], observations)
-        self._rule, self._sensing = compiled_rule(model, names, steps), sensing_of(model, names, steps)
-        self._tight = self._graph(loose=False)
+        self.inputs = Inputs(model, self.observations, steps, names, self._trials)
+        self.is_compiled = self.inputs.formulas is not None and (self.rule.is_compiled or not steps)
+        self.inputs.fill(first := np.empty(self.inputs.size), self._trials[0], model)
+        self.first, self.roots = first, Roots(self.inputs.sources, self.inputs.of_sources)
+        self.components = Components(self.rule, self.inputs.sources, self.observations, steps)
+        self.valued = [self._valued(values) for values in self._trials]
+        self._log_constant = -self.inputs.sources[0].log_chance_of_totals()
+        self._tight = _Graphs(self, loose=False)
+        self.reason, self.levels = self._tight.reason, self._least_levels()
+        self.levels = self._affordable(self.levels)
 
-    def _valued(self, model: Model) -> Valued:
-        return Valued(model, self._rule, self._rule.values(model), self._sensing.weights(model))
-
-    def _graph(self, loose: bool) -> _Graph:
-        budget, trials = Budget(_ENTRIES, self._steps), [self._valued(model) for model, _ in self._trials]
-        supports = supports_of(self._observations, [named for _, named in self._trials], loose)
-        finder = RowFinder(self._sensing, trials, loose, budget)
-        search = Search(self._observations, finder, self._fermionic, budget)
-        try:
-            layers = search.run(self._roots.quotas, supports)
-        except NoPath:
-            layers = []
-        rows, n_actions = finder.found(), finder.allowed.shape[1]
-        for row in np.flatnonzero(~finder.allowed.any(axis=1))[:1]:
-            rows.refuse(trials[0], row)
-        trellis = trellis_of(layers, self._roots.states, rows.states, n_actions) if layers else None
-        reports = Reports(search.noises if layers else {}, noise_labels(layers), supports)
-        forbidden = np.flatnonzero(~finder.allowed)
-        log_constant = search.log_constant - self._roots.log_chance_of_totals
-        return _Graph(trellis, rows, forbidden, reports, log_constant)
+    def named_at_trials(self) -> list[dict[str, float]]:
+        """The parameters that the observations name, at the first trial and the last."""
+        return [
+            self.observations.parameters(self.model_at(values), dict(zip(self.names, values, strict=True)))
+            for values in self._trials[:: max(len(self._trials) - 1, 1)]
+        ]
 
     @cached_property
-    def _loose(self) -> _Graph:
-        return self._graph(loose=True)
+    def observed(self) -> np.ndarray:
+        """The components that have observations."""
+        return np.unique(self.components.of_observation)
 
-    @property
-    def size(self) -> tuple[int, int]:
-        """The numbers of edges and of distinct terms."""
-        if (trellis := self._tight.trellis) is None:
-            return 0, 0
-        return len(trellis.edge_term), len(trellis.term_log_constant)
+    def model_at(self, values: np.ndarray) -> Model:
+        return model_at(self.model, self.names, values)
 
-    def _pass(self, graph: _Graph, at: Valued, roots: np.ndarray, parameters: Mapping[str, float]) -> Pass:
-        rule, barred = graph.rows.logs(at), None
-        if np.isnan(rule.sum()):
-            invalid = np.isnan(rule).any(axis=1)
-            rule[invalid], barred = -np.inf, partial(graph.rows.refuse, at, int(invalid.argmax()))
-        if rule.take(graph.forbidden).max(initial=-np.inf) > -np.inf:
-            raise Outgrown("which actions are possible, in a way that trial values did not show")
-        reports, log_scale = graph.reports.log_factors(parameters)
-        if (trellis := graph.trellis) is None:
-            return Pass(-np.inf)
-        terms, nodes = np.empty(len(trellis.term_log_constant)), np.empty((2, trellis.layer_start[-1]))
-        arrays = trellis, np.concatenate([roots, rule.ravel(), reports]), terms, nodes
-        return Pass(forward(*arrays) + log_scale + graph.log_constant, arrays, barred)
+    def _least_levels(self) -> np.ndarray:
+        levels = np.full(len(self.components), LEFT_OUT)
+        for form in (family.form for family in self._tight.families):
+            seen = (form.supports[..., 0] / form.weights.max(axis=1).clip(min=1)).max(axis=1, initial=0)
+            needed = np.maximum(1.2 * (seen - form.n_bounded) + 3, _FIRST_CAP) / _FIRST_CAP
+            levels[form.components] = np.ceil(np.log(needed) / math.log(_GROWTH)) * form.has_caps
+        return levels
 
-    def at(self, setting: Setting) -> Pass:
-        """A model's refusal raises `ValueError`, and values that no graph can be made to hold `Outgrown`."""
-        given = self._valued(setting[0]), self._roots.log_factors(setting[0]), setting[1]
+    def _affordable(self, levels: np.ndarray) -> np.ndarray:
+        """The levels, less the components whose graphs are too large. After a few, no more are tried."""
+        levels, failures = levels.copy(), 0
+        for family in self._tight.families:
+            own = family.form.components
+            for level in np.unique(levels[own][levels[own] != LEFT_OUT]).tolist():
+                try:
+                    if failures >= _MOST_FAILURES:
+                        raise TooLarge(self.reason)
+                    found = self._tight.template(family.form, level)
+                except TooLarge as error:
+                    self.reason, failures = self.reason or str(error), failures + 1
+                    levels[own[levels[own] >= level]] = LEFT_OUT
+                    break
+                if found.barred_row is not None and not family.form.has_caps:
+                    found.rows.refuse(self.model, found.barred_row)
+        if (levels == LEFT_OUT).all():
+            raise TooLarge(self.reason or "no agent is ever present")
+        if self._tight.assembly(levels).work > _MOST_WORK:
+            raise TooLarge("the components together have too many joint states")
+        return levels
+
+    @cached_property
+    def _loose(self) -> _Graphs:
+        return _Graphs(self, loose=True)
+
+    def _valued(self, values: np.ndarray) -> Valued:
+        sensing, model = self.rule.sensing, None if self.is_compiled else self.model_at(values)
+        weights = sensing.formulas.table(values) if sensing.formulas else None
+        if weights is None:
+            weights = sensing.weights(model or self.model_at(values) if sensing.varies else self.model)
+        return Valued(values, weights, model)
+
+    def _fill(self, assembly: Assembly, values: np.ndarray, inputs: np.ndarray) -> None:
+        size, at = self.inputs.size, self._valued(values)
+        self.inputs.fill(inputs, values, at.model)
+        if size < len(inputs):
+            inputs[size:] = assembly.rows.logs(at).ravel()
+
+    def _inputs(self, assembly: Assembly, values: np.ndarray) -> np.ndarray:
+        self._fill(assembly, values, inputs := np.empty(assembly.n_inputs))
+        return inputs
+
+    def _pass(self, assembly: Assembly, values: np.ndarray) -> Pass:
+        found = Pass(assembly, values, partial(self._fill, assembly, values), self._log_constant)
+        if math.isnan(found.inputs[first := found.inputs.argmin()]):
+            row = (int(first) - self.inputs.size) // self.rule.possible.shape[1]
+            found.barred = partial(self._refuse, assembly, values, row)
+        return found
+
+    def _refuse(self, assembly: Assembly, values: np.ndarray, row: int) -> None:
+        assembly.rows.refuse(self.model_at(values), row)
+
+    def work(self, levels: np.ndarray) -> float:
+        """Roughly, the nanoseconds of a pass."""
+        return self._tight.assembly(levels).work + 20 * self.inputs.size + (4e4 if self.is_compiled else 4e5)
+
+    def slope_work(self, levels: np.ndarray) -> float:
+        """The same for a pass with its `changes`."""
+        assembly = self._tight.assembly(levels)
+        each = 20 * (self.inputs.size + 2 * len(assembly.rows.states)) + (1e4 if self.is_compiled else 4e5)
+        return self.work(levels) + assembly.work + each * len(self.colours(assembly))
+
+    def within(self, values: np.ndarray, levels: np.ndarray) -> Pass:
+        """The pass within the caps of some levels.
+
+        A model's refusal raises `ValueError`, and values that no graph can be made to hold `Outgrown`.
+        """
         try:
-            return self._pass(self._tight, *given)
+            return self._pass(self._tight.assembly(levels), values)
         except Outgrown as outgrown:
             try:
-                return self._pass(self._loose, *given)
+                with _lock:
+                    loose = self._loose
+                return self._pass(loose.assembly(levels), values)
             except TooLarge:
                 raise outgrown from None
+
+    def settled(self, found: Pass, levels: np.ndarray, needed: float = -math.inf, scale: float = 1.0) -> Pass:
+        """From a pass at these levels, one with no doubt, or one that is surely below what is `needed`.
+
+        All caps rise together, so that few graphs serve all values. They stop where a pass would cost far
+        more than the first, times `scale`, and then the doubt remains.
+        """
+        most = scale * max(_SPARE_WORK, _SPARE_RATIO * found.assembly.work)
+        for rise in (1, *range(2, _HIGHEST - levels.max(), 2)):
+            if found.doubt <= TOLERANCE or found.upper < needed or 2 * found.assembly.work > most:
+                break
+            try:
+                found = self.within(
+                    found.values, np.where(self._capped & (levels >= 0), levels + rise, levels)
+                )
+            except TooLarge:
+                break
+        return found
+
+    @cached_property
+    def _capped(self) -> np.ndarray:
+        forms = [family.form for family in self._tight.families if family.form.has_caps]
+        return np.isin(np.arange(len(self.components)), [c for form in forms for c in form.components])
+
+    def raised(self, found: Pass, drop: bool = False) -> np.ndarray | None:
+        """The next levels for the components that a pass leaves in doubt; `None` if it leaves none.
+
+        This raises `TooLarge` if one would be, unless it may `drop` it.
+        """
+        (within, beyond), levels = found.by_component(), found.assembly.levels
+        doubted = beyond > within + math.log(TOLERANCE / len(levels))
+        if not doubted.any() or found.upper == -math.inf:
+            return None
+        levels = levels + doubted + (beyond > within)
+        if levels.max() > _HIGHEST:
+            raise TooLarge("the counts may run to millions")
+        if drop:
+            return self._affordable(levels)
+        if self._tight.assembly(levels).work > _MOST_WORK:
+            raise TooLarge("the components together have too many joint states")
+        return levels
+
+    def at(self, values: Any = (), levels: np.ndarray | None = None) -> Pass:
+        """A pass with no doubt, at whatever caps that takes. This raises `TooLarge` if there are none."""
+        found = self.within(
+            values := np.array(values, dtype=float), self.levels if levels is None else levels
+        )
+        while (higher := self.raised(found)) is not None:
+            found = self.within(values, higher)
+        return found
+
+    def colours(self, assembly: Assembly) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Sets of parameters that were seen to share no input, each with the owner of every input."""
+        if not assembly.colours:
+            assembly.colours[:] = self._coloured(assembly)
+        return assembly.colours
+
+    def _coloured(self, assembly: Assembly) -> list[tuple[np.ndarray, np.ndarray]]:
+        bases = [(values, self._inputs(assembly, values)) for values in self._trials[[0, -1]]]
+        owners = list[np.ndarray]()
+        for index, own in enumerate(np.eye(len(self.names), dtype=bool)):
+            moved = np.zeros(len(bases[0][1]), dtype=bool)
+            for values, inputs in bases:
+                with suppress(ValueError):
+                    nudged = np.where(own, np.where(values, 0.999 * values, 1e-3), values)
+                    moved |= np.nan_to_num(self._inputs(assembly, nudged)) != np.nan_to_num(inputs)
+            if (free := next((each for each in owners if (each[moved] < 0).all()), None)) is None:
+                owners.append(free := np.full(len(moved), -1))
+            free[moved] = index
+        return [(np.isin(np.arange(len(self.names)), each), each) for each in owners]
+
+    def changes(self, found: Pass, nudged: np.ndarray) -> np.ndarray:
+        """To first order, the change in the log-likelihood as each parameter alone goes to a value nearby.
+
+        It is for proposals: a parameter's part in an input is missed if the trials did not show it.
+        """
+        by_input, changes = found.by_input(), np.zeros(len(nudged))
+        for members, owners in self.colours(found.assembly):
+            inputs = self._inputs(found.assembly, np.where(members, nudged, found.values))
+            add_changes(owners, by_input, found.inputs, inputs, changes)
+        return changes

@@ -1,29 +1,23 @@
-"""The start and the arrivals, as quotas of roots that are independent of each other."""
+"""The start and the arrivals: quotas of roots that are independent of each other, and their terms."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import gammaln
 
-from abm_models import Model, ModelError
-from abm_models.language.starts import BERNOULLI, FIXED, ONE_OF, POISSON, Source
-from abm_models.language.structure import source_of, structure_of
-from abm_models.language.symbols import with_symbols
-
-
-class Outgrown(ModelError):
-    """Some parameter values allow more than a graph holds. The message says what they change."""
+from abm_models.language.families import BERNOULLI, CLUMPED, ONE_OF, POISSON, SIZED, log_count
+from abm_models.language.source import Source
+from pf.filters.exact.counting import distinct
+from pf.filters.exact.factors import FactorList
+from pf.kernels.products import COMPLEMENT, DECAY, PLAIN, POISSON_TAIL
 
 
 @dataclass(frozen=True, eq=False)
 class Quota:
-    """From `low` to `high` agents in one state, or one agent among several.
+    """From `low` to `high` agents in one state, or one agent among several."""
 
-    With k agents in a state, its chance is the product of (the state's factor)^k / k!, times one more factor.
-    """
-
-    family: int
     states: np.ndarray
     low: int
     high: float
@@ -33,77 +27,45 @@ class Quota:
         lightest = weights[:, self.states].min(axis=1)
         return np.where(lightest < 0, self.high, self.low) * lightest
 
-    def powers(self, counts: np.ndarray) -> np.ndarray:
-        """Those of its factors, given the `counts` (n, state)."""
-        last = 1 - counts[:, 0] if self.family == BERNOULLI else np.ones(len(counts), dtype=np.int64)
-        return np.column_stack([counts, last])
+
+def quotas_of(source: Source, states: np.ndarray) -> list[Quota]:
+    """Those of a component, whose `states` they number from 0."""
+    low, high = (bound[states] for bound in source.bounds())
+    present, group = source.value[states] > 0, source.group[states]
+    alone = [Quota(np.array([s]), int(low[s]), high[s]) for s in np.flatnonzero(present & (group < 0))]
+    groups = np.unique(group[present & (group >= 0)])
+    return alone + [Quota(np.flatnonzero(present & (group == each)), 1, 1) for each in groups]
 
 
-def _quotas(source: Source) -> list[Quota]:
-    (low, high), present = source.bounds(), source.value > 0
-    alone = np.flatnonzero(present & (source.family != ONE_OF))
-    groups = (np.flatnonzero(present & (source.group == group)) for group in range(source.group.max() + 1))
-    return [Quota(source.family[s], np.array([s]), int(low[s]), high[s]) for s in alone] + [
-        Quota(ONE_OF, states, 1, 1) for states in groups if len(states)
-    ]
-
-
-def _allows(first: Source, source: Source) -> bool:
-    (low, high), (least, most) = first.bounds(), source.bounds()
-    alike = (source.family == first.family) | (source.value == 0)
-    same_totals = np.array_equal(first.marked, source.marked) and np.array_equal(first.totals, source.totals)
-    return same_totals and bool(
-        np.all(alike & (source.group == first.group) & (low <= least) & (most <= high))
+def _log_clumped(
+    family: int, k: np.ndarray, mean: np.ndarray, size: np.ndarray, zero: np.ndarray
+) -> np.ndarray:
+    """The log-probability of k; or, for negative k, a bound on that of −k or more, by a geometric series."""
+    logs, least = log_count(family, np.abs(k), mean, size, zero), np.abs(k) + 1
+    ratio = (
+        np.maximum((least - 1 + size) / least, 1) * mean / (mean + size) if family in SIZED else mean / least
     )
+    return np.where(k >= 0, logs, np.where(ratio < 1, np.minimum(logs - np.log1p(-ratio), 0), 0))
 
 
 class Roots:
-    """The `quotas` at each time, and their factors in order. `names` are the parameters that vary."""
+    """`classes` (time, state) are equal where the counts have the same distribution at any parameters."""
 
-    def __init__(self, model: Model, names: Sequence[str], steps: int) -> None:
-        self._space = structure_of(model).space
-        last = steps if type(model).arrivals is not Model.arrivals else 0
-        self._sources = [self._source(model, time) for time in range(last + 1)]
-        self.quotas = [_quotas(source) for source in self._sources] + [[]] * (steps - last)
-        self.log_chance_of_totals = self._sources[0].log_chance_of_totals()
-        self._varying = [time for time in range(last + 1) if names and self._varies(model, names, time)]
-        # For each factor: its state or -1; and its place among those that `_logs` gives.
-        states, places, size = list[int](), list[int](), self._space.size
-        for time, quotas in enumerate(self.quotas):
-            for quota in quotas:
-                states += [*quota.states, -1]
-                places += [*(2 * time * size + quota.states), (2 * time + 1) * size + quota.states[0]]
-        self.states, self._places = np.array(states, dtype=np.int64), np.array(places, dtype=np.int64)
-        self._first = np.array([self._logs(source, source) for source in self._sources])
+    def __init__(self, sources: Sequence[Source], entries: np.ndarray) -> None:
+        families = np.array([source.family for source in sources])
+        described = np.dstack([families, entries.transpose(0, 2, 1)]).reshape(families.size, -1)
+        first, which = distinct(described)
+        self.classes, self._described = which.reshape(families.shape), described[first]
 
-    def _source(self, model: Model, time: int) -> Source:
-        return source_of(model, self._space, time) or Source.empty(self._space.size)
-
-    def _varies(self, model: Model, names: Sequence[str], time: int) -> bool:
-        """Whatever can be laid out while the parameters are symbols does not depend on them."""
-        try:
-            self._source(with_symbols(model, names), time)
-        except Exception:  # the model's code may raise anything when it meets a symbol
-            return True
-        return False
-
-    @staticmethod
-    def _logs(first: Source, source: Source) -> np.ndarray:
-        """(2, state): the factor of each agent, and the one more."""
-        family, value = first.family, source.value
-        with np.errstate(divide="ignore", invalid="ignore"):
-            each = np.where(family == FIXED, 0, np.log(value))
-            once = np.select(
-                [family == FIXED, family == BERNOULLI, family == POISSON],
-                [gammaln(value + 1), np.log1p(-value), -value],
-            )
-        return np.stack([each, once])
-
-    def log_factors(self, model: Model) -> np.ndarray:
-        """For a model that differs only in the parameters."""
-        logs = self._first.copy()
-        for time in self._varying:
-            if not _allows(self._sources[time], source := self._source(model, time)):
-                raise Outgrown("which agents can start or arrive")
-            logs[time] = self._logs(self._sources[time], source)
-        return np.asarray(logs.ravel()[self._places])
+    def add(self, factors: FactorList, terms: np.ndarray, classes: np.ndarray, k: np.ndarray) -> None:
+        """The terms for k roots of some classes. A negative k stands for −k or more."""
+        family, *entries = self._described[classes].T
+        counted, poisson = (k >= 0) & np.isin(family, (BERNOULLI, POISSON, ONE_OF)), family == POISSON
+        factors.add(terms, PLAIN, entries[0], k * counted)
+        factors.add(terms, COMPLEMENT, entries[0], (1 - k) * (family == BERNOULLI))
+        factors.add(terms, DECAY, entries[0], poisson & counted)
+        factors.add(terms, POISSON_TAIL, entries[0], poisson & ~counted, least=-k)
+        factors.multiply(terms, -gammaln(k * counted + 1))
+        for each in CLUMPED:
+            own = np.flatnonzero(family == each)
+            factors.add_curve(terms[own], partial(_log_clumped, each, k[own]), [e[own] for e in entries])

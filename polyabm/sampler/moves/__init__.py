@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from abm_models.support.errors import InputError, LimitError, suggest
-from polyabm.sampler.moves.exact import Exact
+from polyabm.sampler.moves.exact.move import Exact
 from polyabm.sampler.moves.flips import Flips
 from polyabm.sampler.moves.lineages.move import Lineages
 from polyabm.sampler.moves.paths.move import PathDraws
@@ -51,27 +51,36 @@ def _passed_over(target: Target) -> dict[str, str]:
     return {name: reason for name, reason in reasons.items() if reason}
 
 
+def _refusal(name: str, reason: str) -> InputError:
+    return InputError(f"moves={name!r} does not apply here: {reason}; use moves='auto'")
+
+
 def choose_moves(target: Target, names: Sequence[str], preferred: Sequence[str] = ()) -> list[Move]:
     """The moves of these names. Given none, the `preferred` ones if they apply, or else those that suit."""
     if preferred and not names:
         with suppress(InputError):
             return choose_moves(target, named_moves(preferred))
     passed_over: dict[str, str] = {}
-    if not names:
-        for kind in (kind for kind in MOVES if kind.draws_exactly):
-            if not (reason := (move := kind(target, True)).declines()):
-                return [move]
-            passed_over[kind.name] = reason
+    exact = [kind(target, True) for kind in MOVES if kind.draws_exactly and (kind.name in names or not names)]
+    for move in exact:
+        if (reason := move.declines()) is None and len(names) <= 1:
+            return [move]
+        passed_over[move.name] = reason or "it draws whole trajectories, and needs no other; name it alone"
+    if auto := not names:
         passed_over |= _passed_over(target)
         names = [kind.name for kind in MOVES if kind.name not in passed_over]
     target.spares_table = "paths" in names and "lineages" not in names
-    chosen = [kind(target, len(names) == 1) for kind in MOVES if kind.name in names]
+    chosen = [
+        kind(target, len(names) == 1) for kind in MOVES if kind.name in names and not kind.draws_exactly
+    ]
     for move in chosen:
         if reason := move.declines():
-            raise InputError(f"moves={move.name!r} does not apply here: {reason}; use moves='auto'")
-        if move.draws_exactly and len(chosen) > 1:
-            raise InputError(
-                f"moves={move.name!r} draws whole trajectories, and needs no other; name it alone"
-            )
+            raise _refusal(move.name, reason)
+    for move in exact:
+        if chosen and move.join(chosen):
+            chosen.append(move)
+            del passed_over[move.name]
+        elif not auto:
+            raise _refusal(move.name, passed_over[move.name])
     chosen[0].passed_over = passed_over
     return chosen

@@ -9,7 +9,7 @@ machine. A unit takes some 25 ns.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -133,20 +133,19 @@ class Move(ABC):
     """One kind of move on one target. Making it must be cheap: it may never be used."""
 
     name: ClassVar[str]
-    purpose: ClassVar[str]  # why `moves="auto"` takes it
+    purpose: str  # why `moves="auto"` takes it
     knows: ClassVar[frozenset[str]] = frozenset()  # of `Target.features`
     irreducible: ClassVar[bool] = False  # whether it can reach every feasible point
     tabled: ClassVar[bool] = False  # whether it reads `Target.problem`, and so keeps within its caps
     # Whether a step draws the trajectory afresh. It is then the only move, and moves `position.free` itself.
-    draws_exactly: ClassVar[bool] = False
+    draws_exactly: bool = False
     refocuses: ClassVar[bool] = False  # whether more stages of a costly warm-up make it faster
     sweep_units: int = 1  # alone, the units in which it changes as much as a visit to every agent
 
     def __init__(self, target: Target, alone: bool) -> None:
         self.target, self.alone = target, alone
-        self.passed_over: dict[
-            str, str
-        ] = {}  # if it leads a mixture that "auto" chose: why not each other move
+        # If it leads a mixture that "auto" chose: why not each other move.
+        self.passed_over: dict[str, str] = {}
 
     def declines(self) -> str | None:
         """Why it does not apply, if it does not."""
@@ -156,6 +155,14 @@ class Move(ABC):
     def find_start(self, rng: np.random.Generator, free: np.ndarray, deadline: float) -> np.ndarray | None:
         """Feasible counts at these parameters, if it has a way to find some by `time.monotonic()`."""
         return None
+
+    def join(self, others: Sequence["Move"]) -> bool:
+        """If it could draw only a part exactly: become one move among these, if it can."""
+        return False
+
+    def climbed(self, free: np.ndarray) -> np.ndarray:
+        """If it draws exactly: the parameters at the peak above these, for a scout."""
+        return free
 
     def first_settings(self, counts: np.ndarray) -> Settings:
         """Given the mean of the chains' first vectors of counts."""

@@ -1,0 +1,114 @@
+"""Coordinates in which a posterior is nearer to normal than on the free scale. They only steer proposals.
+
+Hierarchical effects are standardised as far as the data leave them loose (Gorinova, Moore and Hoffman 2020).
+Then each coordinate loses its skew by the power transform of Yeo and Johnson (2000): a rate that may be near
+0 has a long tail in its logarithm.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abm_models.runtime.priors import Effects, Priors
+from abm_models.support.jit import kernel
+
+_BENDS = np.linspace(-0.7, 0.7, 15)
+_EVIDENCE = 4.0  # the gain in log-likelihood for which a coordinate is bent
+
+
+@kernel(lean=True)
+def _bend(bends: np.ndarray, x: np.ndarray, slope: np.ndarray) -> float:
+    """Transform `x` and a `slope` in place, by rows (middle, width, bend). Returns the log of dx/du."""
+    log_volume = 0.0
+    for i in range(len(x)):
+        if bends[i, 2]:
+            y = (x[i] - bends[i, 0]) / bends[i, 1]
+            excess, log_far = bends[i, 2] * math.copysign(1, y), math.log1p(abs(y))
+            x[i] = math.copysign(math.expm1((1 + excess) * log_far) / (1 + excess), y)
+            slope[i] = (slope[i] * bends[i, 1] - bends[i, 2] / (1 + abs(y))) * math.exp(-excess * log_far)
+            log_volume += math.log(bends[i, 1]) - excess * log_far
+    return log_volume
+
+
+@kernel(lean=True)
+def _unbend(bends: np.ndarray, u: np.ndarray) -> None:
+    for i in range(len(u)):
+        if bends[i, 2]:
+            power = 1 + bends[i, 2] * math.copysign(1, u[i])
+            y = math.copysign(math.expm1(math.log1p(power * abs(u[i])) / power), u[i])
+            u[i] = bends[i, 0] + bends[i, 1] * y
+
+
+def _best_bends(points: np.ndarray) -> np.ndarray:
+    """For each column of some draws, the transform under which they are likeliest to be normal."""
+    middle, width = np.median(points, axis=0), points.std(axis=0) + 1e-100
+    y = (points - middle) / width
+    excess, log_far = _BENDS[:, None, None] * np.sign(y), np.log1p(np.abs(y))
+    bent = np.sign(y) * np.expm1((1 + excess) * log_far) / (1 + excess)
+    fits = (excess * log_far).sum(axis=1) - len(y) * np.log(bent.std(axis=1) + 1e-100)
+    clear = fits.max(axis=0) > fits[len(_BENDS) // 2] + _EVIDENCE
+    return np.column_stack([middle, width, _BENDS[fits.argmax(axis=0)] * clear])
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """An effect is anchor + c × (mean − anchor) + sd^c × its coordinate, before that is bent.
+
+    Its `looseness` c is 1 where only its prior holds it, and 0 where only the data do.
+    """
+
+    priors: Priors
+    looseness: np.ndarray
+    anchors: np.ndarray
+    bends: np.ndarray
+
+    @classmethod
+    def loose(cls, priors: Priors) -> "Chart":
+        """With no effects, this is the free scale."""
+        return cls(priors, np.ones(len(priors)), np.zeros(len(priors)), np.zeros((len(priors), 3)))
+
+    @classmethod
+    def fitted(cls, priors: Priors, points: np.ndarray, slopes: np.ndarray) -> "Chart":
+        """From draws (n, parameter): the mean square of a slope is a precision given all the others."""
+        chart, values = cls.loose(priors), priors.values(points.T)
+        for group in priors.effects:
+            mean, sd = group.at(values)
+            chart.looseness[group.entries] /= np.mean((sd * slopes.T[group.entries]) ** 2, axis=1).clip(min=1)
+            chart.anchors[group.entries] = np.median(mean)
+        return replace(chart, bends=_best_bends(np.array([chart.charted(free)[0] for free in points])))
+
+    def _frame(self, group: Effects, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shift and the scale of each effect."""
+        (mean, sd), anchors = group.at(values), self.anchors[group.entries]
+        looseness = self.looseness[group.entries]
+        return anchors + looseness * (mean - anchors), sd**looseness
+
+    def free(self, u: np.ndarray) -> np.ndarray:
+        """The free parameters at some coordinates."""
+        _unbend(self.bends, free := u.copy())
+        for group in self.priors.effects:
+            with np.errstate(all="ignore"):
+                shift, scale = self._frame(group, self.priors.values(free))
+                free[group.entries] = shift + scale * free[group.entries]
+        return free
+
+    def _standardise(self, group: Effects, free: np.ndarray, u: np.ndarray, slope: np.ndarray) -> float:
+        values, entries, looseness = self.priors.values(free), group.entries, self.looseness[group.entries]
+        (shift, scale), own = self._frame(group, values), slope[entries]
+        by_sd = looseness @ (own * (free[entries] - shift) + 1) / group.at(values)[1]
+        for index, by_value in ((group.mean, looseness @ own), (group.sd, by_sd)):
+            if index >= 0:
+                slope[index] += by_value * np.exp(self.priors.transforms[index].log_jacobian(free[index]))
+        u[entries], slope[entries] = (free[entries] - shift) / scale, own * scale
+        return float(np.log(scale).sum())
+
+    def charted(
+        self, free: np.ndarray, slope: np.ndarray | None = None
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        """The coordinates, what they add to a log-density, and its `slope` by them."""
+        u, log_volume, slope = free.copy(), 0.0, np.zeros(len(free)) if slope is None else slope.copy()
+        for group in reversed(self.priors.effects):
+            with np.errstate(all="ignore"):
+                log_volume += self._standardise(group, free, u, slope)
+        return u, log_volume + _bend(self.bends, u, slope), slope
