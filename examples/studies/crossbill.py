@@ -1,7 +1,7 @@
-"""Crossbills in 267 Swiss squares over nine years: dynamic occupancy (MacKenzie and others 2003), year by year.
+"""Crossbills in 267 Swiss squares over nine years: dynamic occupancy (MacKenzie and others 2003).
 
-FOLDER holds visits.csv (site, year, visit, detected, day), from Schmid, Zbinden and Keller (2004). Without it,
-such a table is simulated. A square is the agent.
+FOLDER holds visits.csv (site, year, visit, detected, day), from Schmid, Zbinden and Keller (2004). Without
+it, such a table is simulated. A square is the agent.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Capture histories of 294 dippers over seven years: Cormack-Jolly-Seber, with a survival for each year.
 
-FOLDER holds captures.csv (bird, sex, and a column for each year), from Lebreton, Burnham, Clobert and Anderson
-(1992). Without it, such a table is simulated. Each history is conditioned on its first capture.
+FOLDER holds captures.csv (bird, sex, and a column for each year), from Lebreton, Burnham, Clobert and
+Anderson (1992). Without it, such a table is simulated. Each history is conditioned on its first capture.
 """
 
 import argparse

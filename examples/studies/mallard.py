@@ -1,7 +1,7 @@
 """Mallards counted three times in 239 Swiss squares: an N-mixture model, with covariates of site and visit.
 
-FOLDER holds sites.csv (site, elev, length, forest) and visits.csv (site, visit, count, ivel, date), from Kéry,
-Royle and Schmid (2005). Without it, such tables are simulated.
+FOLDER holds sites.csv (site, elev, length, forest) and visits.csv (site, visit, count, ivel, date), from
+Kéry, Royle and Schmid (2005). Without it, such tables are simulated.
 """
 
 import argparse

@@ -1,7 +1,7 @@
-"""Dusky salamanders counted twice a year at 21 stream sites: the open N-mixture model of Dail and Madsen (2011).
+"""Dusky salamanders counted twice a year at 21 stream sites: the model of Dail and Madsen (2011).
 
-FOLDER holds counts.csv (site, year, survey, juveniles, adults), from Zipkin and others (2014). The model is of
-the adults. Without it, such a table is simulated.
+FOLDER holds counts.csv (site, year, survey, juveniles, adults), from Zipkin and others (2014). The model is
+of the adults. Without it, such a table is simulated.
 """
 
 import argparse

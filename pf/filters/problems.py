@@ -68,6 +68,8 @@ class Settings:
             raise InputError(
                 "whole runs use no filter; give method='synthetic' to polyabm.fit or metamodel.calibrate"
             )
+        if self.method == "exact":
+            raise InputError("method='exact' is for pf.filter; polyabm.sample uses it wherever it applies")
         one_of("method", self.method, METHODS)
         one_of("resampling scheme", self.resampling, SCHEMES)
         one_of("backward filter", self.backward, BACKWARD_FILTERS)

@@ -14,12 +14,13 @@ from abm_models.support.errors import InputError, ModelError, whole_number
 from abm_models.support.limits import check_limit
 from abm_models.support.pages import colour, new_figure, plot_label
 from abm_models.support.parallel import Seed, seed_sequence
+from pf.filters.exact.filtering import ExactFilter
 from pf.filters.flows.base import Problem
 from pf.filters.flows.epidemic import EpidemicProblem
 from pf.filters.flows.survey import SurveyedProblem
 from pf.filters.particles import Genealogy, joined, take
-from pf.filters.pilots import Failure, explain_zero, explained, settle
-from pf.filters.problems import Settings, problem_of
+from pf.filters.pilots import AS_ASKED, Failure, explain_zero, explained, settle
+from pf.filters.problems import Settings, at_values, problem_of
 from pf.filters.smc import Sweep, Watcher, sweep
 
 if TYPE_CHECKING:
@@ -155,6 +156,60 @@ class Run:
         return pages.fragment([pages.facts(self.facts()), by_time])
 
 
+class ExactRun(Run):
+    """The forward algorithm, over each independent component. Nothing in it is an estimate.
+
+    It has no particles, so `ess` is infinite and `tries` is 0. `increments` and `filtered` need a pass for
+    each time, and are worked out when they are first read.
+    """
+
+    method, reason, n_particles = "exact", AS_ASKED, 0
+
+    def __init__(self, problem: Problem, values: Mapping[str, float], seed: Seed) -> None:
+        if not isinstance(problem, SurveyedProblem):
+            raise InputError("method='exact' needs a Model, whose states can be listed; use method='auto'")
+        self._problem, self._seed, (model, _) = problem, seed, at_values(problem, values)
+        self._exact = ExactFilter(model, problem.observations, problem.n_times - 1, values)
+        self.log_likelihood = self._exact.log_likelihood
+        self.ess, self.tries = np.full(problem.n_times, np.inf), np.zeros(problem.n_times, dtype=int)
+
+    @cached_property
+    def increments(self) -> np.ndarray:  # type: ignore[override]
+        """NaN beside a time at which the data so far leave too many joint states."""
+        return self._exact.increments()
+
+    @cached_property
+    def failure(self) -> Failure | None:
+        if self.log_likelihood > -np.inf:
+            return None
+        time = int(np.argmax(self._exact.so_far == -np.inf))
+        return Failure(time, "impossible", f"the data are impossible at time {time}: no trajectory fits them")
+
+    def filtered(self) -> Any:
+        """The mean occupancy at each time, given the data up to then."""
+        self._check_room(1, "the filtered means", "use fewer steps")
+        return self._problem.label(self._exact.filtered(), ("time",))
+
+    def smoothed(self) -> Any:
+        """The mean occupancy at each time, given all the data."""
+        self._check_room(1, "the smoothed means", "use fewer steps")
+        return self._problem.label(self._exact.smoothed(), ("time",))
+
+    def ancestors(self) -> np.ndarray:
+        """Infinite, as `ess` is."""
+        return self.ess.copy()
+
+    def trajectories(self, n: int = 1, seed: Seed = None) -> Any:
+        """Independent draws from the posterior, over (draw, time, ...)."""
+        self._check_room(whole_number("n", n, 1), f"drawing {n:,} trajectories", "ask for fewer")
+        rng = np.random.default_rng(seed_sequence(self._seed if seed is None else seed))
+        return self._problem.label(self._exact.draws(n, rng), ("draw", "time"))
+
+    def facts(self) -> list[tuple[str, Any]]:
+        facts = [("log-likelihood", f"{self.log_likelihood:.6f}"), ("method", self.method)]
+        return facts + ([(self.failure.kind, self.failure.message)] if self.failure else [])
+
+
 def smoothed_means(problem: Problem, genealogy: Genealogy, weights: np.ndarray) -> Any:
     """The weighted mean of the last particles' ancestors, at each time."""
     means = []
@@ -187,7 +242,8 @@ def filter(
     steps.
 
     - `method`: `"bootstrap"` or `"alive"` for any model; `"auxiliary"` or `"controlled"` for SIS and SIR;
-      `"auto"` chooses by pilot runs.
+      `"auto"` chooses among those by pilot runs. `"exact"` is the forward algorithm, for a model whose
+      independent components each have few joint states.
     - `parameters`: values that replace the model's, or that the observations name (`detection="rho"`).
     - `resampling`: `"systematic"`, `"stratified"` or `"multinomial"`, whenever the effective sample size is
       below `ess_threshold` × `n_particles`. The alive filter always draws its parents independently.
@@ -199,7 +255,7 @@ def filter(
     A zero estimate is a result: `log_likelihood` is minus infinity, and `failure` says when and why.
     """
     settings = Settings.of(
-        method=method,
+        method="bootstrap" if method == "exact" else method,
         n_particles=n_particles,
         resampling=resampling,
         ess_threshold=ess_threshold,
@@ -207,7 +263,10 @@ def filter(
         clusters=clusters,
         max_tries=max_tries,
     )
-    return Run(problem_of(model, observations, steps), settings, parameters or {}, seed)
+    problem = problem_of(model, observations, steps)
+    if method == "exact":
+        return ExactRun(problem, parameters or {}, seed)
+    return Run(problem, settings, parameters or {}, seed)
 
 
 def _draw_populations(axis: Any, smoothed: Any, problem: SurveyedProblem) -> None:
@@ -249,7 +308,7 @@ def _plot_run(run: Run, problem: Problem) -> "Figure":
     axes[-2].plot(times[shown], run.increments[shown], ".-", color=colour(0), linewidth=0.8, markersize=4)
     axes[-2].set_ylabel("log-likelihood\nincrement")
     axes[-1].plot(times, run.ess, color=colour(0))
-    axes[-1].set(xlabel="time", ylabel="effective\nsample size", ylim=(0, 1.05 * run.n_particles))
+    axes[-1].set(xlabel="time", ylabel="effective\nsample size", ylim=(0, 1.05 * max(run.n_particles, 1)))
     if run.failure is not None:
         axes[-1].axvline(run.failure.time, color=colour(1))
     figure.suptitle(f"{run.method} filter: log-likelihood {run.log_likelihood:.2f}", fontsize=10)

@@ -74,7 +74,7 @@ class Sampler(Kernel[Posterior]):
         target = self.target
         return {
             "model": target.model,
-            "observations": target.observations,
+            "observations": target.recorded if target.recorded.detectors else target.observations,
             "priors": list(target.unknowns.priors.items()),
             "statistics": self.quantities.given,
             "keep_trajectories": self.quantities.keep_trajectories,
@@ -182,7 +182,7 @@ class Sampler(Kernel[Posterior]):
             options: Any = {name: getattr(target, name) for name in ("fermionic", "cap_scale")}
             soft = Target(
                 target.model,
-                softened(target.observations, power),
+                softened(target.recorded, power),
                 target.steps,
                 target.unknowns.priors,
                 **options,

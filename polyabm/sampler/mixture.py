@@ -26,6 +26,7 @@ class State(Walk):
     rows: np.ndarray
     adapted: dict[str, dict[str, float]]  # by each of its movers, within a stage of warm-up
     refusals: Refusals = field(default_factory=dict)
+    recorded: int = 0  # the draws since warm-up
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +108,10 @@ class Mixture:
         if (row := problem.barred_near(position.counts, position.weights)) is not None:
             first = "" if NEAR in position.refusals else problem.why_barred(row, position.setting[0])
             count(position.refusals, NEAR, first)
+
+    def log_likelihoods(self) -> np.ndarray | None:
+        """Each component's, if the leading move sums their trajectories out."""
+        return next(iter(self._members.values())).mover.log_likelihoods()
 
     def go(self, counts: np.ndarray, free: np.ndarray) -> None:
         """Put the chain at other counts and parameters, which must be feasible together."""

@@ -48,7 +48,7 @@ def sentences(each: Iterable[Refusals]) -> tuple[list[str], list[str]]:
         "trajectories that reach those were given no probability. In the first, {first}.",
         BARRED: "In {count:,} draws the rule was invalid at readings that could be reached, and trajectories "
         "that reach those were given no probability. In the first, {first}.",
-        CUT: "In {count:,} draws the counts could be greater than the exact likelihood can afford to sum, so the "
+        CUT: "In {count:,} draws the counts could be greater than the exact likelihood can sum, so the "
         "posterior is cut off there. The first was at {first}. Narrow the priors on abundance or detection, "
         "or run again with a larger cap_scale.",
     }

@@ -25,10 +25,40 @@ from polyabm.sampler.target.problem import check_memory
 def _check_size(model: Model, steps: int, threads: int, n_draws: int, tabled: bool = False) -> None:
     n_states = state_space(model).size
     kept_bytes = n_draws * (6.0 * n_states + 50 * (steps + 1))
-    check_memory(
-        Layout(steps, n_states, 1), threads, kept_bytes, 0, False
-    )  # before even the outcomes are built
+    kept_bytes += 6.0 * min(n_draws, 4000) * min(steps * n_states, max(n_states, 2000))  # of the past
+    check_memory(Layout(steps, n_states, 1), threads, kept_bytes, 0, False)  # before any outcome is built
     check_memory(Layout(steps, n_states, len(structure_of(model).actions)), threads, kept_bytes, 0, tabled)
+
+
+def with_steps(
+    model: Model, observations: Iterable[Observation] | None, steps: int | None
+) -> tuple[Iterable[Observation] | None, int]:
+    """The observations, and the steps: by default, as many as those need."""
+    if steps is not None:
+        return observations, whole_number("steps", steps)
+    if not len(observations := Observations.of(model, observations)):
+        raise InputError("with no observations to say how long the trajectory is, give steps")
+    return observations, max(item.time + bool(item.actions) for item in observations)
+
+
+def planned(
+    model: Model,
+    observations: Iterable[Observation] | None,
+    steps: int,
+    priors: Mapping[str, Any] | None,
+    plan: Plan,
+    threads: int,
+    names: Sequence[str] = (),
+    fermionic: bool = False,
+    cap_scale: float = 1.0,
+    *options: Any,
+) -> Sampler:
+    """The sampler that `sample` would run, if it fits in memory. The `options` are its further arguments."""
+    _check_size(model, steps, threads, plan.chains * plan.draws)
+    check_removals(model, observations := Observations.of(model, observations), 0, steps)
+    sampler = Sampler(Target(model, observations, steps, priors, fermionic, cap_scale), plan, names, *options)
+    _check_size(model, steps, threads, plan.chains * plan.draws, sampler.tabled)
+    return sampler
 
 
 def sample(
@@ -55,6 +85,8 @@ def sample(
     cap_scale: float = 1.0,
     derived: Mapping[str, Formula] | None = None,
     temper: bool | None = None,
+    log_likelihood: bool | str = False,
+    posterior_predictive: bool = False,
 ) -> Posterior:
     """Sample the posterior over trajectories of `steps` steps, and over any parameters that have priors.
 
@@ -74,8 +106,8 @@ def sample(
         Allow at most one agent for each state, action and step, as Tang and Malleson do. This changes the
         posterior, in favour of small populations.
     moves
-        "auto" takes those that suit. Or name one, or a list: "exact", "lineages", "flips". Flips alone are
-        the paper's algorithm. `Posterior.moves` says which ran.
+        "auto" takes those that suit. Or name one, or a list: "exact", "paths", "lineages", "roots", "flips".
+        Flips alone are the paper's algorithm. `Posterior.moves` says which ran.
     jobs, executor
         Chains run on `jobs` threads (by default one for each core), or on a `concurrent.futures.Executor`.
     progress
@@ -103,6 +135,10 @@ def sample(
     temper
         Parallel tempering gives each of several modes its share, and the marginal likelihood. By default it
         is switched on if the chains disagree, or a search finds a region that they missed.
+    log_likelihood, posterior_predictive
+        Add ArviZ's groups of these names, for `loo`, `compare` and predictive plots. The log-likelihood is of
+        each independent component where it is exact, and otherwise of each observation given the trajectory.
+        "component" or "observation" insists on one. Neither changes the draws.
 
     Raises
     ------
@@ -113,12 +149,8 @@ def sample(
     Interrupted
         On Ctrl-C; it carries the draws so far.
     """
-    if steps is None:
-        observations = Observations.of(model, observations)
-        if not len(observations):
-            raise InputError("with no observations to say how long the trajectory is, give steps")
-        steps = max(item.time + bool(item.actions) for item in observations)
-    steps, names, seeds = whole_number("steps", steps), named_moves(moves), seed_sequence(seed)
+    observations, steps = with_steps(model, observations, steps)
+    names, seeds = named_moves(moves), seed_sequence(seed)
     start_seconds, cap_scale = (
         positive_number("start_seconds", start_seconds),
         positive_number("cap_scale", cap_scale),
@@ -126,19 +158,30 @@ def sample(
     plan = Plan(chains, draws, warmup, thin, until, temper)
     runner = Runner(plan, None if seed is None else seeds, checkpoint, jobs, executor, progress)
     formulas = Derived(derived, model, priors)
-    _check_size(model, steps, runner.threads, plan.chains * plan.draws)
+    label = None if seed is None else "/".join(map(str, (seeds.entropy, *seeds.spawn_key)))
+    options = (
+        statistics,
+        bool(keep_trajectories),
+        start_seconds,
+        label,
+        [] if names else saved_moves(checkpoint),
+    )
     try:
         with progress_bar(None, "building the polyhedron", progress, "stage"):
-            observations = Observations.of(model, observations)
-            check_removals(model, observations, 0, steps)
-            target = Target(model, observations, steps, priors, bool(fermionic), cap_scale)
-            label = None if seed is None else "/".join(map(str, (seeds.entropy, *seeds.spawn_key)))
-            saved = [] if names else saved_moves(checkpoint)
-            sampler = Sampler(
-                target, plan, names, statistics, bool(keep_trajectories), start_seconds, label, saved
+            given = (
+                model,
+                observations,
+                steps,
+                priors,
+                plan,
+                runner.threads,
+                names,
+                bool(fermionic),
+                cap_scale,
             )
-            _check_size(model, steps, runner.threads, plan.chains * plan.draws, sampler.tabled)
+            sampler = planned(*given, *options)
     except KeyboardInterrupt:
         raise Interrupted from None
     sampler.derived = formulas
+    sampler.quantities.ask(sampler.moves[0], log_likelihood, posterior_predictive, plan.chains * plan.draws)
     return runner.run(sampler)

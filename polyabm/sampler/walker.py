@@ -25,6 +25,7 @@ class SampleWalker(Walker):
         self._mixture = Mixture(target, update, tuning, makers, state, warming)
         self._position, self._quantities, self._warming = self._mixture.position, quantities, warming
         self._rows, self._free, self._kept = quantities.blank(n_draws), list[np.ndarray](), list[np.ndarray]()
+        self._extras = quantities.extras(state, warming)
 
     @property
     def place(self) -> Place:
@@ -39,6 +40,7 @@ class SampleWalker(Walker):
 
     def record(self) -> None:
         self._quantities.record(self._position.counts, self._rows, len(self._free))
+        self._extras.record(self._position, self._mixture.log_likelihoods)
         self._free.append(self._position.free)
         if self._quantities.keep_trajectories and not self._warming:
             self._kept.append(self._position.rows)
@@ -60,4 +62,5 @@ class SampleWalker(Walker):
                 "batch_mean": totals["sums"][None, ..., 0] / np.float32(n_draws),
                 "batch_size": np.array([n_draws]),
             }
+        rows |= self._extras.rows()
         return Trace(n_draws, rows, self._mixture.close() | ({} if self._warming else totals))

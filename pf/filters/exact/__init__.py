@@ -3,7 +3,7 @@
 `components` finds them, and gathers those of one form. `graph` lists a form's joint states, within `bounds`
 from later observations and within caps. `assembly` lays the components out on those graphs, whose terms
 (`roots`, `rows` and `reports`) are `factors` of the `inputs` that the parameters give. `likelihood` sets the
-caps, and `run` offers it all as a filter.
+caps, `passes` run the algorithm, and `filtering` offers it all as a filter.
 """
 
 from pf.filters.exact.assembly import LEFT_OUT

@@ -148,6 +148,15 @@ class Components:
     def __len__(self) -> int:
         return len(self.states)
 
+    def labels(self, components: np.ndarray) -> np.ndarray:
+        """Of a coordinate that tells some apart, if one does, such as the site; or else their numbers."""
+        space, own = self._rule.sensing.structure.space, [self.states[each] for each in components]
+        for name, codes in space.agents().codes.items():
+            taken = [set(codes[states].tolist()) for states in own]
+            if all(len(each) == 1 for each in taken) and len(set().union(*taken)) == len(own):
+                return np.asarray(space.labels[name][[each.pop() for each in taken]])
+        return np.arange(len(components))
+
     @cached_property
     def _children(self) -> np.ndarray:
         return np.where(self._possible[..., None], self._local[self._rule.sensing.structure.children], -1)

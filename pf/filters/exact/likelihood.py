@@ -155,7 +155,7 @@ class Likelihood:
                     self.reason, failures = self.reason or str(error), failures + 1
                     levels[own[levels[own] >= level]] = LEFT_OUT
                     break
-                if found.barred_row is not None and not family.form.has_caps:
+                if found.barred_row is not None:
                     found.rows.refuse(self.model, found.barred_row)
         if (levels == LEFT_OUT).all():
             raise TooLarge(self.reason or "no agent is ever present")

@@ -19,6 +19,7 @@ from pf.filters.exact.rows import RowFinder, Rows, Rule, Valued
 from pf.kernels.forward import ROOT
 
 _ENTRIES = 3e7  # of the arrays that a search fills, at some 10 ns each
+_JOINT = 6  # times fewer where several counts run up to a cap: other moves are then faster, sooner
 _MOST_CHOICES = 24  # in the start, that no count at time 0 looks at
 _OLD = -1  # the sink of all that leaked at earlier times
 
@@ -37,7 +38,7 @@ class Template:
     guards: np.ndarray
     rows: Rows
     row_states: np.ndarray  # among the form's own
-    barred_row: int | None  # one in which the rule was invalid at every trial
+    barred_row: int | None  # one in which the rule was invalid at every trial, if no cap is reached
 
     def records(self, order: np.ndarray, n_states: int) -> tuple[np.ndarray, ...]:
         """The start of each term's, in a new order; and their states, actions and counts."""
@@ -102,7 +103,9 @@ def template_of(
 ) -> Template:
     """This raises `TooLarge` unless the joint states within the cap can all be listed."""
     _check_start(form)
-    budget = Budget(_ENTRIES, len(form.quotas) - 1)
+    budget = Budget(
+        _ENTRIES / (_JOINT if cap < math.inf and form.states.shape[1] > 1 else 1), len(form.quotas) - 1
+    )
     finder = RowFinder(rule, form.states, trials, loose, budget)
     search = Search(form, finder, cap, fermionic, budget)
     layers = search.run()
@@ -122,5 +125,5 @@ def template_of(
         *np.split(which[len(order) :], [len(certain)]),
         finder.rows(finder.examples),
         finder.examples[:, 0],
-        int(barred[0]) if len(barred) else None,
+        int(barred[0]) if len(barred) and not any(len(layer.leaks.source) for layer in layers) else None,
     )

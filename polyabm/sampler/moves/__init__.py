@@ -9,12 +9,13 @@ from polyabm.sampler.moves.flips import Flips
 from polyabm.sampler.moves.lineages.move import Lineages
 from polyabm.sampler.moves.paths.move import PathDraws
 from polyabm.sampler.moves.protocol import Move
+from polyabm.sampler.moves.roots.move import Roots
 from polyabm.sampler.moves.suiting import paths_are_blocked, why_not_paths
 from polyabm.sampler.target import Target
 
 AUTO = "auto"
 # Of those that are chosen, the first leads the mixture: `thin` counts its units.
-MOVES: list[type[Move]] = [PathDraws, Lineages, Flips, Exact]
+MOVES: list[type[Move]] = [Roots, PathDraws, Lineages, Flips, Exact]
 
 
 def named_moves(moves: str | Sequence[str]) -> list[str]:
@@ -32,7 +33,7 @@ def named_moves(moves: str | Sequence[str]) -> list[str]:
 
 def _passed_over(target: Target) -> dict[str, str]:
     """Why "auto" leaves out each of the moves that could be mixed, if it does."""
-    moves = {kind.name: kind(target, False) for kind in MOVES if not kind.draws_exactly}
+    moves = {kind.name: kind(target, False) for kind in MOVES if not (kind.draws_exactly or kind.suffices)}
     reasons = {name: move.declines() for name, move in moves.items() if not move.tabled}
     tabled = [name for name, move in moves.items() if move.tabled]
     by_paths = "paths" in moves and not reasons["paths"]
@@ -67,8 +68,12 @@ def choose_moves(target: Target, names: Sequence[str], preferred: Sequence[str] 
             return [move]
         passed_over[move.name] = reason or "it draws whole trajectories, and needs no other; name it alone"
     if auto := not names:
+        for move in (kind(target, True) for kind in MOVES if kind.suffices and target.recorded.detectors):
+            if not (reason := move.declines()):
+                return [move]
+            passed_over[move.name] = reason
         passed_over |= _passed_over(target)
-        names = [kind.name for kind in MOVES if kind.name not in passed_over]
+        names = [kind.name for kind in MOVES if kind.name not in passed_over and not kind.suffices]
     target.spares_table = "paths" in names and "lineages" not in names
     chosen = [
         kind(target, len(names) == 1) for kind in MOVES if kind.name in names and not kind.draws_exactly

@@ -117,6 +117,10 @@ class Mover(ABC):
         """What the agents did, as of its last step, if that is at hand. It speeds up the parameters."""
         return None
 
+    def log_likelihoods(self) -> np.ndarray | None:
+        """That of each of `Move.components`, as of its last step."""
+        return None
+
     def watch(self) -> None:  # noqa: B027
         """Called after each draw of warm-up."""
 
@@ -139,6 +143,8 @@ class Move(ABC):
     tabled: ClassVar[bool] = False  # whether it reads `Target.problem`, and so keeps within its caps
     # Whether a step draws the trajectory afresh. It is then the only move, and moves `position.free` itself.
     draws_exactly: bool = False
+    suffices: ClassVar[bool] = False  # whether "auto" takes it alone for detectors, wherever it applies
+    moves_parameters: bool = False  # whether its steps move them all, so that they need no other update
     refocuses: ClassVar[bool] = False  # whether more stages of a costly warm-up make it faster
     sweep_units: int = 1  # alone, the units in which it changes as much as a visit to every agent
 
@@ -154,6 +160,11 @@ class Move(ABC):
 
     def find_start(self, rng: np.random.Generator, free: np.ndarray, deadline: float) -> np.ndarray | None:
         """Feasible counts at these parameters, if it has a way to find some by `time.monotonic()`."""
+        return None
+
+    @property
+    def components(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """If it sums every trajectory out: labels for the independent parts, and each observation's part."""
         return None
 
     def join(self, others: Sequence["Move"]) -> bool:

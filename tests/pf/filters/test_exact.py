@@ -17,18 +17,20 @@ from tests.polyabm.sampler.problems import CASES, Case, Ring
 from tests.polyabm.sampler.test_random_models import random_case
 
 
-def likelihood_of(case, names=(), named=None):
-    observations = Observations(case.model, case.observations)
-    return Likelihood([(case.model, named or {})], observations, case.steps, names, case.fermionic)
+def likelihood_of(case, first=None):
+    first, observations = first or {}, Observations(case.model, case.observations)
+    return Likelihood(
+        case.model, observations, case.steps, list(first), [list(first.values())], case.fermionic
+    )
 
 
 def log_likelihood(case):
-    return likelihood_of(case).at((case.model, {})).log_likelihood
+    return likelihood_of(case).at().log_likelihood
 
 
 def drawn(case, n):
     """(n, size), as the enumeration lays trajectories out."""
-    found, structure = likelihood_of(case).at((case.model, {})), structure_of(case.model)
+    found, structure = likelihood_of(case).at(), structure_of(case.model)
     rng, shape = np.random.default_rng(0), (n, case.steps + 1, structure.space.size)
     occupancy, roots = np.zeros((2, *shape), dtype=np.int32)
     events = np.zeros((n, case.steps, shape[2], len(structure.actions)), dtype=np.int32)
@@ -49,30 +51,14 @@ def bounded(case):
     return replace(case, observations=case.observations + [Observation(t, at_most=3 + t) for t in times])
 
 
-UNBOUNDED = {
-    "no observations",
-    "binomial",
-    "Poisson and negative binomial",
-    "bounds",
-    "weights",
-    "actions",
-    "function with holes",
-    "arrivals",
-    "twins",
-    "two sites",
-    "uncapped sensor",
-    "cliff",
-}
-
-
 @pytest.mark.parametrize("name", [name for name in CASES if "predator" not in name])
-def test_it_matches_enumeration_or_says_that_nothing_bounds_the_start(name):
-    case = CASES[name]
-    if name in UNBOUNDED:
-        with pytest.raises(TooLarge, match="nothing bounds the number of agents that start or arrive in"):
-            likelihood_of(case)
-        case = bounded(case)
-    check(case)
+def test_it_matches_enumeration(name):
+    check(bounded(CASES[name]) if getattr(CASES[name].model, "family", "") == "Poisson" else CASES[name])
+
+
+def test_a_users_own_function_is_never_cut_off():
+    with pytest.raises(TooLarge, match="nothing bounds the agents that start or arrive"):
+        likelihood_of(CASES["function with holes"])
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -127,7 +113,9 @@ ENDINGS = {
 def test_later_observations_bound_earlier_counts_in_any_population(ending):
     small, large = (Case(Outbreak(n), REMOVALS + ENDINGS[ending](n), 5) for n in (6, 5_000_000))
     check(small)
-    assert likelihood_of(large).size[0] == likelihood_of(small).size[0]
+    assert (
+        len({len(likelihood_of(c).at().assembly.batches[0].trellis.edge_term) for c in (small, large)}) == 1
+    )
 
 
 @dataclass(frozen=True)
@@ -222,14 +210,11 @@ SURVEY = [Observation(1, 1, status="ill", detection="seen"), Observation(3, 2, s
 @pytest.mark.parametrize("kind", [Orchard, Plain, Opaque, Kinked])
 @pytest.mark.parametrize("first", [{"seen": 1.0, "rate": 0.4}, {"seen": 0.5, "rate": 0.6}])
 def test_one_graph_serves_other_parameters_even_those_that_allow_more(kind, first):
-    names = ["power", "rate", "infested", "seen"]
-    likelihood = likelihood_of(Case(kind(rate=first["rate"]), SURVEY, 3), names, first)
-    likelihood = pickle.loads(pickle.dumps(likelihood))
-    for model, seen in ((kind(2.5, 0.9, 0.2), 0.7), (kind(0.5, 0.4, 0.6), 0.7), (kind(1.5, 1.2, 0.3), 1.0)):
-        truth = Exact(model, SURVEY, 3, parameters={"seen": seen}).evidence
-        assert math.exp(likelihood.at((model, {"seen": seen})).log_likelihood) == pytest.approx(
-            truth, rel=1e-9
-        )
+    values = {"power": 1.0, "rate": first["rate"], "infested": 0.3, "seen": first["seen"]}
+    likelihood = pickle.loads(pickle.dumps(likelihood_of(Case(kind(rate=first["rate"]), SURVEY, 3), values)))
+    for *own, seen in ((2.5, 0.9, 0.2, 0.7), (0.5, 0.4, 0.6, 0.7), (1.5, 1.2, 0.3, 1.0)):
+        truth = Exact(kind(*own), SURVEY, 3, parameters={"seen": seen}).evidence
+        assert math.exp(likelihood.at([*own, seen]).log_likelihood) == pytest.approx(truth, rel=1e-9)
 
 
 def test_a_start_with_exactly_one_ill_is_conditioned_on_that():
@@ -242,11 +227,11 @@ def test_a_start_with_exactly_one_ill_is_conditioned_on_that():
 
 
 def test_values_that_no_graph_can_hold_are_an_error_and_never_a_smaller_likelihood():
-    case = Case(Ring(), [Observation(0, 2, detection="seen")], 1)
-    with pytest.raises(Outgrown, match="which counts can lie behind an observation"):
-        likelihood_of(case, ["seen"], {"seen": 1.0}).at((case.model, {"seen": 0.9}))
+    case = Case(Decay(5_000_000), [Observation(1, 4_999_990, detection="seen")], 1)
     with pytest.raises(Outgrown, match="which agents can start"):
-        likelihood_of(Case(Orchard(infested=0.0), [], 1), ["infested"]).at((Orchard(), {}))
+        likelihood_of(Case(Orchard(infested=0.0), [], 1), {"infested": 0.0}).at([0.3])
+    with pytest.raises(Outgrown, match="which actions or counts are possible"):
+        likelihood_of(case, {"seen": 1.0}).at([0.9])
 
 
 def test_a_rule_that_is_invalid_at_a_reachable_reading_is_named():

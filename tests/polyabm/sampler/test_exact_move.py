@@ -1,6 +1,7 @@
 """`moves="exact"` against enumeration and quadrature, and as `moves="auto"` takes it."""
 
 import json
+import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
@@ -131,17 +132,15 @@ def test_impossible_observations_are_named():
 
 def test_it_says_why_it_does_not_apply():
     with pytest.raises(InputError, match="moves='exact' does not apply here: nothing bounds"):
-        Case(Ring(), [], 1).sample(moves="exact")
+        Case(Ring(), [Observation(0, log_likelihood=math.sqrt)], 1).sample(moves="exact")
 
 
 def test_abakaliki_has_the_reference_likelihood_and_posterior(shared_data):
     study = shared_data / "studies" / "abakaliki"
     problem, reference = abakaliki.problem(study), json.loads((study / "reference.json").read_text())
     model = replace(problem["model"], **reference["log_likelihood"]["at"])
-    likelihood = Likelihood([(model, {})], Observations(model, problem["observations"]), 101)
-    assert likelihood.at((model, {})).log_likelihood == pytest.approx(
-        reference["log_likelihood"]["value"], abs=1e-8
-    )
+    likelihood = Likelihood(model, Observations(model, problem["observations"]), 101)
+    assert likelihood.at().log_likelihood == pytest.approx(reference["log_likelihood"]["value"], abs=1e-8)
     posterior = sample(**problem | {"steps": 101}, draws=500, seed=1, jobs=1)
     assert posterior.converged
     for name, draws in posterior.parameters.items():

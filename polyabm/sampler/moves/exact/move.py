@@ -81,6 +81,12 @@ class Exact(Move):
         self.purpose = f"{np.sum(~left_out):,} of {len(left_out):,} independent components can be summed out"
         return True
 
+    @property
+    def components(self) -> tuple[np.ndarray, np.ndarray] | None:
+        likelihood = self._marginal.likelihood
+        of_observation = np.searchsorted(likelihood.observed, likelihood.components.of_observation)
+        return None if self._rest else (likelihood.components.labels(likelihood.observed), of_observation)
+
     def least_share(self) -> float:
         return 0.3
 
