@@ -24,7 +24,16 @@ from polyabm.sampler.parameters import ParameterUpdate
 from polyabm.sampler.quantities import Quantities, Statistic
 from polyabm.sampler.refusals import after_warm_up
 from polyabm.sampler.results import record_of
-from polyabm.sampler.scouts import Fit, Place, feasible_near, from_prior, likely_places, most_draws, simulated
+from polyabm.sampler.scouts import (
+    Fit,
+    Place,
+    explodes,
+    feasible_near,
+    from_prior,
+    likely_places,
+    most_draws,
+    simulated,
+)
 from polyabm.sampler.start import explain_conflict, find_start
 from polyabm.sampler.target import Target
 from polyabm.sampler.walker import SampleWalker
@@ -250,7 +259,11 @@ class _PriorPath(Path):
         return warmup.first_tuning(rung.moves, states, rung.plan.thin)
 
     def draw(self, rng: np.random.Generator, n: int) -> list[Place | None]:
-        return from_prior(self._target, rng, *((1, n) if self.tries > 1 else (n, 1)))
+        """A prior may reach far past the caps, where no rung has any mass."""
+        places = from_prior(self._target, rng, *((1, n) if self.tries > 1 else (n, 1)))
+        if len(self._target.unknowns) and self._soft.tabled:
+            return [None if p is None or self._soft.target.problem.at_cap(p[0]) else p for p in places]
+        return places
 
     def weigh(self, places: Sequence[Place | None], power: float) -> np.ndarray:
         logs, valid = np.full(len(places), -np.inf), [place for place in places if place]
@@ -266,6 +279,8 @@ class _PriorPath(Path):
         return logs
 
     def log_weights(self, place: Place, powers: np.ndarray) -> np.ndarray:
+        if powers[0] == 0 and explodes(place[0]):  # no draw from the prior could take its place
+            return np.full(len(powers), np.nan)
         for sampler in (self._soft, self._sampler)[: 1 + (powers[-1] == 1)]:
             if sampler.tabled and sampler.target.problem.at_cap(place[0]):
                 return np.full(len(powers), np.nan)

@@ -14,6 +14,7 @@ from abm_models.support.files import PathLike
 from abm_models.support.parallel import Seed, progress_bar, seed_sequence
 from polyabm.results import Posterior
 from polyabm.results.derived import Derived, Formula
+from polyabm.sampler.caps import GrowingSampler
 from polyabm.sampler.kernel import Sampler
 from polyabm.sampler.migration import saved_moves
 from polyabm.sampler.moves import named_moves
@@ -56,7 +57,8 @@ def planned(
     """The sampler that `sample` would run, if it fits in memory. The `options` are its further arguments."""
     _check_size(model, steps, threads, plan.chains * plan.draws)
     check_removals(model, observations := Observations.of(model, observations), 0, steps)
-    sampler = Sampler(Target(model, observations, steps, priors, fermionic, cap_scale), plan, names, *options)
+    target = Target(model, observations, steps, priors, fermionic, cap_scale)
+    sampler = GrowingSampler(target, plan, names, *options)
     _check_size(model, steps, threads, plan.chains * plan.draws, sampler.tabled)
     return sampler
 

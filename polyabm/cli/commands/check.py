@@ -17,8 +17,7 @@ from abm_models.support.parallel import count_jobs
 from polyabm.cli import options, results
 from polyabm.sampler.kernel import Sampler
 from polyabm.sampler.moves import named_moves
-from polyabm.sampler.sampling import _check_size
-from polyabm.sampler.target import Target
+from polyabm.sampler.sampling import planned
 
 _WIDTH = 100
 
@@ -61,13 +60,10 @@ def _unknowns(names: list[str]) -> str:
 
 def _planned(arguments: argparse.Namespace, inputs: options.Inputs) -> Sampler:
     """The sampler, built as `sample` builds it."""
-    model, steps, plan = inputs.model, inputs.steps, Plan(arguments.chains, arguments.draws)
-    size = model, steps, min(count_jobs(arguments.jobs), plan.chains), plan.chains * plan.draws
-    _check_size(*size)
-    target = Target(model, inputs.observations, steps, inputs.file.priors or None, arguments.fermionic)
-    sampler = Sampler(target, plan, named_moves([name.strip() for name in arguments.moves.split(",")]))
-    _check_size(*size, sampler.tabled)
-    return sampler
+    plan = Plan(arguments.chains, arguments.draws)
+    names = named_moves([name.strip() for name in arguments.moves.split(",")])
+    problem = inputs.model, inputs.observations, inputs.steps, inputs.file.priors or None
+    return planned(*problem, plan, min(count_jobs(arguments.jobs), plan.chains), names, arguments.fermionic)
 
 
 def _megabytes(size: float) -> str:

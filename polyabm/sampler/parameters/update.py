@@ -32,7 +32,9 @@ class ParameterUpdate:
 
     def __init__(self, target: Target, moves: Sequence[Move]) -> None:
         self.target, self.tabled = target, any(move.tabled for move in moves)
-        self.needed = len(target.unknowns) > 0 and not any(move.draws_exactly for move in moves)
+        self.needed = len(target.unknowns) > 0 and not any(
+            m.draws_exactly or m.moves_parameters for m in moves
+        )
         # Whether the tables' weights are at hand in every draw, so that barred rows can be looked for.
         self.watches_table = moves[0].tabled and not target.problem.stand_in
 

@@ -53,7 +53,8 @@ def bounded(case):
 
 @pytest.mark.parametrize("name", [name for name in CASES if "predator" not in name])
 def test_it_matches_enumeration(name):
-    check(bounded(CASES[name]) if getattr(CASES[name].model, "family", "") == "Poisson" else CASES[name])
+    case = CASES[name]
+    check(bounded(case) if name == "cliff" or getattr(case.model, "family", "") == "Poisson" else case)
 
 
 def test_a_users_own_function_is_never_cut_off():

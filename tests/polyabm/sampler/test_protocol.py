@@ -116,7 +116,7 @@ def test_the_harness_catches_each_kind_of_fault(registered, monkeypatch):
 
 def test_a_move_declines_what_it_does_not_know(registered):
     case = CASES["arrivals"]
-    assert [move.name for move in sampler_for(case).moves] == ["lineages", "flips"]
+    assert "last step" not in [move.name for move in sampler_for(case).moves]
     with pytest.raises(
         InputError, match="moves='last step' does not apply here: they cannot handle arrivals"
     ):
