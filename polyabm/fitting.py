@@ -14,6 +14,7 @@ from pf.filters.flows.survey import SurveyedProblem
 from pf.mcmc.draws import Draws
 from polyabm.results import AgentDraws, Posterior, Record
 from polyabm.results.derived import Derived, Formula
+from polyabm.results.places import sites_of
 from polyabm.results.record import model_attributes, movement_graph
 from polyabm.simulators.series import MARK, as_agents, with_states
 from polyabm.simulators.whole_runs import synthetic
@@ -35,7 +36,7 @@ def _posterior(draws: Draws, seed: Integral | None, derived: Derived) -> Posteri
         if draws.population is not None:
             space, occupancy = problem.space, (draws.occupancy_mean, draws.occupancy_sd)
             agents = AgentDraws(
-                space.labels,
+                space.coordinates,
                 space.kind,
                 draws.final_states,
                 draws.population,
@@ -43,6 +44,7 @@ def _posterior(draws: Draws, seed: Integral | None, derived: Derived) -> Posteri
                 graph=movement_graph(problem.model),
                 individuals=problem.individuals,
                 entries=draws._entries,
+                sites=sites_of(problem.observations),
             )
     elif isinstance(problem, SeriesProblem):
         observations = problem.counted.observations.to_frame() if problem.counted else None
@@ -107,4 +109,5 @@ def fit(
         return _posterior(method(model, observations, priors, **options), seed, formulas)
     except KeyboardInterrupt as interruption:
         draws = getattr(interruption, "draws", None)
-        raise Interrupted(None if draws is None else _posterior(draws, seed, formulas)) from None
+        posterior = None if draws is None else _posterior(draws, seed, formulas)
+        raise Interrupted(posterior, message=str(interruption) or str(Interrupted())) from None

@@ -3,8 +3,11 @@
 import os
 import runpy
 import signal
+import subprocess
 import sys
+import time
 from concurrent.futures import Executor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +17,7 @@ import metamodel
 import pf
 import polyabm
 from abm_models import Observation
+from metamodel.search import journal
 from polyabm.cli import main
 from tests.polyabm.user_models import FOXES, HABITS, WALK, save_foxes
 
@@ -190,3 +194,64 @@ def test_a_killed_worker_loses_nothing(client, script, tmp_path):
     assert_same_draws(polyabm.sample(model, SEEN, executor=Watched(client, str(marker)), **options), serial)
     client.wait_for_workers(2, timeout=120)
     assert int(marker.read_text()) not in client.run(os.getpid).values()
+
+
+# It logs each run that finishes. While the file `gate` exists, the runs after the 40th hang, and then fail.
+PROGRAM = """
+import os, random, sys, time
+rate, seed, log = sys.argv[1:]
+if os.path.exists("gate") and os.path.exists(log) and len(open(log).readlines()) >= 40:
+    open(seed + ".hangs", "w").close()
+    while os.path.exists("gate"):
+        time.sleep(0.05)
+    sys.exit(1)
+random.seed(int(seed))
+print("birds", *(sum(random.random() < float(rate) for _ in range(50)) for _ in range(3)), sep="\\n")
+with open(log, "a") as file:
+    file.write(seed + "\\n")
+"""
+BY_COMMAND = """
+import sys
+from abm_models import from_command
+model = from_command([sys.executable, "-IS", "program.py", "{rate}", "{seed}", "log"], "birds", rate=0.5)
+"""
+
+
+def wait_until(condition):
+    assert any(condition() or time.sleep(0.3) for _ in range(600))
+
+
+def test_a_program_across_the_cluster_is_killed_and_resumed(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = {"program.py": PROGRAM, "m.py": BY_COMMAND, "o.csv": "time,birds\n0,14\n2,17\n", "gate": ""}
+    for name, text in (files | {"m.toml": 'model = "m.py:model"\n[priors]\nrate = "uniform(0, 1)"'}).items():
+        Path(name).write_text(text)
+    command = "fit m.toml o.csv --runs 60 --draws 20 --warmup 0 --seed 1 --checkpoint runs.sqlite --out p.nc"
+    arguments = [*command.split(), "--scheduler", client.scheduler.address]
+
+    def finished():
+        return Path("log").read_text().split() if Path("log").exists() else []
+
+    def saved():
+        return sum(len(each.results) for each in journal.read("runs.sqlite").rounds)
+
+    def executing():
+        return sum(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
+
+    with subprocess.Popen([sys.executable, "-m", "polyabm", *arguments]) as first:
+        try:
+            wait_until(lambda: len(list(Path().glob("*.hangs"))) == 2 or first.poll() is not None)
+            wait_until(lambda: saved() == len(finished()))
+        finally:
+            first.kill()
+    wait_until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    wait_until(lambda: not any(client.run(lambda dask_worker: len(dask_worker.state.ready)).values()))
+    Path("gate").unlink()
+    wait_until(lambda: not executing())
+    assert 40 <= saved() < 60 and main(arguments) == 0
+    assert len(finished()) == len(set(finished())) == saved() == 60
+    posterior = polyabm.load("p.nc")
+    assert posterior.data.attrs["failed_runs"] == 0
+    assert posterior.parameters["rate"].mean() == pytest.approx(0.31, abs=0.08)
+    Path("program.py").write_text(PROGRAM.replace("range(50)", "range(500)"))
+    assert main(arguments) == 1

@@ -30,6 +30,7 @@ from metamodel.inference.regression import (
 from metamodel.inference.surface import count_terms
 
 _CLEARLY = 0.3  # the share of a square's variance that summaries must predict, for it to be kept
+_HARDLY = 0.02  # the share of a prediction's variance that the parameters must explain, beyond chance
 _SKEWED = 0.05  # the gap from the normal distribution function, beyond chance, that is too much
 
 
@@ -60,6 +61,10 @@ def _reduced(
     plain = np.hstack([plain[:, :dimension], plain[:, dimension:] @ curved])
     _, singular, right = np.linalg.svd(plain, full_matrices=False)
     both = both @ right[singular > 1e-2 * singular[0]].T
+    # One that hardly depends on the parameters could only add the noise of its own regression.
+    centred = both[:-1] - both[:-1].mean(axis=0)
+    explained = ((targets.T @ centred) ** 2).sum(axis=0) / (n * (centred**2).sum(axis=0))
+    both = both[:, explained > _HARDLY + 2 * targets.shape[1] / n]
     return both[:-1], both[-1]
 
 

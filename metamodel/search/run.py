@@ -225,6 +225,8 @@ def _check_result(history: History, values: np.ndarray) -> None:
             f"one simulation gave {len(first)} log-likelihood(s) and another {len(values)}; return one for "
             "each observation every time, even where one of them is minus infinity"
         )
+    if values is not first:
+        return
     needed = 32.0 * history.settings.n_points * len(values)
     check_limit(
         "memory_bytes", needed, "the table of log-likelihoods", "sum neighbouring observations' entries"

@@ -14,7 +14,7 @@ from abm_models.language.simulation import simulate
 from abm_models.observations.softened import nearest_possible, tempered
 from abm_models.runtime.kernel import Run, Spread
 from abm_models.runtime.proposals import LEAP, Patches, Walk
-from abm_models.support.errors import InputError, LimitError
+from abm_models.support.errors import InputError, LimitError, Overflow
 from abm_models.support.limits import get_limit
 from pf.filters import static
 from pf.filters.flows.base import Problem
@@ -219,9 +219,12 @@ class Sampler(ABC):
             if (log_prior := self.unknowns.log_prior(free)) == -math.inf:
                 return False
             floor = state.log_likelihood + (needed + state.log_prior - log_prior) * heat
-            log_likelihood, path = (
-                _tolerated(partial(evaluate, free, floor)) if self.lenient else evaluate(free, floor)
-            )
+            try:
+                log_likelihood, path = (
+                    _tolerated(partial(evaluate, free, floor)) if self.lenient else evaluate(free, floor)
+                )
+            except Overflow:  # a proposal far into a vague prior
+                return False
             if accepted := log_likelihood > floor:
                 state.log_prior, state.log_likelihood, state.path = log_prior, log_likelihood, path()
             return accepted
@@ -230,6 +233,7 @@ class Sampler(ABC):
         accepted, kind = state.step(
             rises, rng, tuning.acceptance(len(state.free), heat) if warming else None, patches
         )
+        self.unknowns.weave(state, rises, patches, rng)
         return accepted, kind == LEAP
 
     @abstractmethod

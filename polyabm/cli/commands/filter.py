@@ -55,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--states", metavar="FILE.csv", help="write the filtered and smoothed mean occupancies")
     add("--report", metavar="FILE.html", help="write a page with the plots")
     add("--repeats", type=options.positive, help="also pool this many runs, for a standard error")
-    add_filter_options(parser, "512")
+    add_filter_options(parser, "512", ("exact",))
     options.add_workers(parser)
 
 
@@ -77,6 +77,8 @@ def _long(model: Any, means: Any) -> pd.Series:
 
 def run(arguments: argparse.Namespace) -> None:
     out, states, report = results.outputs(arguments, "out", "states", "report")
+    if arguments.method == "exact" and (arguments.repeats or 1) > 1:
+        raise InputError("--method exact has no error for repeats to measure; leave out --repeats")
     inputs, values = options.read_inputs(arguments), dict(arguments.set or ())
     for name in inputs.observations.arguments.plain if isinstance(inputs.observations, Observations) else ():
         if name not in values and not has_value(inputs.model, name):

@@ -1,5 +1,7 @@
 """Down-weighting, and the choice of the next point."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -82,3 +84,19 @@ def test_proposals_fall_on_both_sides_of_the_peak():
         totals.append(-(points[-1] ** 2) + rng.normal(0, 2))
     assert 4 <= np.sum(np.array(points[21:]) > 0) <= 8
     assert np.abs(points[21:]).min() > 1
+
+
+def test_a_batch_of_next_points_is_the_best_one_after_another():
+    rng = np.random.default_rng(5)
+    points = rng.uniform(-2, 2, (60, 2))
+    totals = -3 * (points**2).sum(axis=1) - 2 * points.prod(axis=1) + rng.standard_normal(60)
+    surface, candidates = metamodel.fit(points, totals)._surface, rng.uniform(-2, 2, (300, 2))
+    for row in weighting.next_points(surface, 8.0, candidates, 5):
+        assert row == weighting.variation(surface, 8.0, 1.0)(candidates).argmin()
+        z = candidates[[row]]
+        surface = dataclasses.replace(  # a point on the fit changes only its precision
+            surface,
+            z=np.vstack([surface.z, z]),
+            totals=np.r_[surface.totals, features(z) @ surface.coefficients],
+            precisions=np.r_[surface.precisions, np.exp(-surface.gap(z) / 8.0)],
+        )

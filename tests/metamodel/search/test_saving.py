@@ -241,3 +241,17 @@ def test_the_first_format_still_opens(tmp_path):
     assert result.converged and len(result.simulations) == 142
     assert (interval.lower, interval.upper) == pytest.approx((-0.12827557, 1.27681943))
     assert len(run(save=path, n_points=150, verify=False).fit.points) >= 150
+
+
+def test_the_design_by_points_resumes_and_keeps_to_its_own_file(tmp_path):
+    path, whole = tmp_path / "runs.sqlite", run(design="points", n_points=80)
+    assert len(whole.fit.points) >= 80 and DATA.mean() in whole.interval(0.999, "mesle")
+    with pytest.raises(metamodel.Interrupted):
+        run(Counted(stop=len(whole.simulations) - 15), design="points", n_points=80, save=path)
+    assert (
+        run(design="points", n_points=80, save=path).estimate
+        == whole.estimate
+        == metamodel.load(path).estimate
+    )
+    with pytest.raises(InputError, match="the design 'points'"):
+        run(save=path)
