@@ -91,7 +91,7 @@ class Arguments:
     ) -> dict[tuple[str, int], str]:
         """The name of each method's result for each observation that has it."""
         users, found = defaultdict[str, list[int]](list), {}
-        is_method = cache(lambda name: callable(getattr(model, name, None)))
+        is_method = cache(lambda name: callable(getattr(model, name, None)) and not hasattr(Model, name))
         for index, item in enumerate(items):
             for name in dict.fromkeys([*item.stated.parameter_names, item.effort]):
                 if isinstance(name, str) and is_method(name):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from abm_models import Model, Observation, Observations
+from abm_models import InputError, Model, Observation, Observations
 from abm_models.language.model import takes_time
 from abm_models.language.starts import Distribution, Source
 from abm_models.language.states import Agents, StateSpace
@@ -16,7 +16,7 @@ from abm_models.runtime.runner import Runner
 from abm_models.support.errors import listing
 from abm_models.support.parameters import has_parameter
 from polyabm.assimilation.boundary import Boundary, Conservation
-from polyabm.assimilation.state import Settings
+from polyabm.assimilation.state import POISSON, Settings
 from polyabm.sampler.kernel import Sampler
 from polyabm.sampler.start import ImpossibleObservations
 
@@ -152,6 +152,12 @@ class Job:
     settings: Settings
     seeds: np.random.SeedSequence
     runner: Runner
+
+    def __post_init__(self) -> None:
+        if self.settings.scheme != POISSON and self.window.observations.detectors:
+            raise InputError(
+                f"scheme={self.settings.scheme!r} cannot weigh detectors; use scheme={POISSON!r}"
+            )
 
     def rng(self) -> np.random.Generator:
         """A new stream of random numbers."""

@@ -1,4 +1,6 @@
-"""The rule itself against the table that stands in for it, over a whole trajectory."""
+"""What the tables leave out of a trajectory's density: detectors, and a rule that one only stands in for."""
+
+from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
@@ -11,15 +13,16 @@ from polyabm.sampler.target import Target
 
 
 class Correction:
-    """One chain's working memory. `typical` has the probabilities of the table's rows."""
+    """One chain's working memory. `typical` has the probabilities of the rows of a stand-in, if any."""
 
-    def __init__(self, target: Target, typical: np.ndarray) -> None:
+    def __init__(self, target: Target, typical: Any) -> None:
         self._target, self._typical, self.work = target, typical, 0.0
-        self._situations = target.situations(target.rule.classes, target.rule.reads)
+        if typical is not None:
+            self._situations = target.situations(target.rule.classes, target.rule.reads)
 
     def reweigh(self, position: Position) -> None:
         """Take in new parameters."""
-        if self._target.sensing.varies:
+        if self._typical is not None and self._target.sensing.varies:
             self._situations.weigh(self._target.sensing.weights(position.setting[0]))
 
     def _chances(self, position: Position, *situations: np.ndarray) -> np.ndarray:
@@ -51,7 +54,14 @@ class Correction:
                 count(position.refusals, NEAR, str(error))
 
     def __call__(self, position: Position, counts: np.ndarray) -> tuple[int, float]:
-        """How many actions the rule forbids; and, over the rest, its log-density less the table's."""
+        """How many actions the rule forbids; and, over the rest, its log-density less the tables'."""
+        faults, excess = (0, 0.0) if self._typical is None else self._of_rule(position, counts)
+        if hearing := self._target.hearing:
+            excess += float(hearing.log_likelihood(counts, position.setting))
+            self.work += hearing.work
+        return faults, excess
+
+    def _of_rule(self, position: Position, counts: np.ndarray) -> tuple[int, float]:
         table, (occupancy, events, _) = self._target.problem.table, self._target.layout.split(counts)
         self._situations.gather(counts)
         *situations, uses = self._situations.arrays()

@@ -14,6 +14,7 @@ from polyabm.sampler.moves.protocol import Conditions, Move, Position
 from polyabm.sampler.refusals import NEAR
 from polyabm.sampler.start.annealing import anneal
 from polyabm.sampler.start.errors import ImpossibleObservations, StartTimeout
+from polyabm.sampler.start.heard import with_reach
 from polyabm.sampler.start.insertion import construct
 from polyabm.sampler.start.windows import violated_cells, widening
 from polyabm.sampler.target import Problem
@@ -128,6 +129,9 @@ def find_start(
     for move in moves:
         if (offered := move.find_start(rng, move.target.first_free, deadline - seconds / 2)) is not None:
             return offered
+    if lineages.target.hearing:
+        bounded = with_reach(lineages.target)
+        return find_start(Lineages(bounded, False), Flips(bounded, False), chain, rng, seconds)
     if (problem := lineages.target.problem).contradictory:
         explain_conflict(problem, seconds)
     counts, violation = construct(lineages, _CROWDING[chain % len(_CROWDING)], rng, deadline)
