@@ -174,6 +174,13 @@ def lay_out(polyhedron: Polyhedron, basis: Basis) -> Flips:
     )
 
 
+def steered(template: Flips, table: np.ndarray, variables: np.ndarray, slopes: np.ndarray) -> Flips:
+    """The same arrays with other proposals: from another table of factors, and some variables' slopes."""
+    rows = template.rows.copy()
+    rows["slope"][variables] = np.rint(UNIT * slopes)
+    return replace(template, rows=rows, rough_table=_rough(padded_table(table)))
+
+
 def working_copy(template: Flips, block_size: int, longest_excursion: int) -> Flips:
     """Room for one chain, which moves up to `block_size` columns at a time."""
     fanout, sizes = 1 << FANOUT_BITS, [2 * max(block_size, 1)]

@@ -19,6 +19,7 @@ import numpy as np
 from abm_models.runtime.archive import Arrays
 from abm_models.support.interrupts import check_stop
 from polyabm.polyhedron.flips import BLOCK_SIZE, LONGEST_EXCURSION, FlipChain, FlipSpace, first_penalty
+from polyabm.polyhedron.flips.arrays import steered
 from polyabm.sampler.compiler import Compiled, compile_problem
 from polyabm.sampler.moves.correction import Correction
 from polyabm.sampler.moves.protocol import Conditions, Move, Mover, Position, Settings, Stage
@@ -139,6 +140,10 @@ def hold_start(space: FlipSpace, compiled: Compiled, counts: np.ndarray) -> None
 class FlipMover(Mover):
     def __init__(self, move: Flips, conditions: Conditions, penalty: float) -> None:
         self._move, self._conditions, (self._compiled, space) = move, conditions, move.laid_out
+        if len(conditions.free):  # the first parameters may be far from those that the chains have reached
+            scores, target = self._compiled.scores(move.target.weights(conditions.free)), move.target
+            roots = target.layout.first_root + target.sources.cells
+            space = replace(space, arrays=steered(space.arrays, scores.table, roots, scores.linear[roots]))
         longest = _LONGEST_ALONE if move.whole else LONGEST_EXCURSION
         self._chain = FlipChain(
             with_own_bounds(space) if conditions.held else space, move.block_size, longest, penalty

@@ -53,7 +53,13 @@ def likelihood_factors(
     slopes = np.zeros(len(problem.tallies.lower))
     if tally_values is not None:
         slopes = _tally_slopes(problem, weights, tally_values)
-    factors = np.exp(np.clip(problem.tallies.forms.T @ slopes, -30, 30))
+    # Repeated counts can make a loss far steeper at typical parameters than at others that the chains visit.
+    tallies, items = problem.tallies, problem.observations
+    named = np.array([bool(items[row].noise.parameter_names) for row in tallies.rows.tolist()], dtype=bool)
+    logs = tallies.forms.T @ (slopes * ~named)
+    if named.any():
+        logs += np.maximum(tallies.forms.T @ (slopes * named), -_STEEPEST)
+    factors = np.exp(np.clip(logs, -30, 30))
     full = problem.upper == 0
     cells = problem.layout.n_cells
     full[:cells] = problem.upper[:cells] <= problem.lower[:cells]
