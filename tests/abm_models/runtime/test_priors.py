@@ -142,6 +142,10 @@ def test_scipys_newer_interface_gives_the_same_priors():
     free = np.linspace(-1, 2, 5)
     assert new.log_prior(free) == pytest.approx(old.log_prior(free))
     assert new.at(special.expit(free)) == pytest.approx(old.at(special.expit(free)))
+    others = [
+        stats.make_distribution(family)(a=2, b=b) for family in (stats.beta, stats.betaprime) for b in (2, 3)
+    ]
+    assert len({str(fingerprint({"priors": Priors(None, {"a": each}).priors})) for each in others}) == 4
     wrong = [stats.Normal(mu=[0, 1], sigma=1), stats.Normal(mu=0, sigma=-1), stats.Normal]
     for prior in wrong + ([stats.Binomial(n=3, p=0.5)] if hasattr(stats, "Binomial") else []):
         with pytest.raises(InputError, match="continuous"):

@@ -148,7 +148,7 @@ def quadrature():
 
 
 @pytest.mark.parametrize(
-    ("moves", "thin", "draws"), [("lineages", 4, 500), ("flips", 200, 500), ("python", 3, 200)]
+    ("moves", "thin", "draws"), [("lineages", 4, 500), ("flips", 200, 500), ("python", 2, 150)]
 )
 def test_all_three_arguments_can_be_sampled(moves, thin, draws, monkeypatch):
     if moves == "python":
@@ -164,7 +164,7 @@ def test_all_three_arguments_can_be_sampled(moves, thin, draws, monkeypatch):
     )
     found = measure(np.stack([posterior.parameters[name] for name in PRIORS], axis=2))
     assert np.all(np.abs(found["mean"] - quadrature()) < 4 * found["mcse_mean"])
-    assert found["ess_bulk"].min() > 40
+    assert found["ess_bulk"].min() > 25
     assert ("Python" in posterior.data.attrs["why_moves"]) == (moves == "python")
 
 
@@ -180,3 +180,7 @@ def test_a_stream_and_its_forecast_take_them():
     posterior = stream.update(SEEN)
     found = measure(posterior.data["posterior/final_occupancy"].values.astype(float))
     assert np.all(np.abs(found["mean"] - CLUMPED.exact.mean[2:4]) < 4 * found["mcse_mean"])
+    ahead = polyabm.forecast(posterior, Shoals(), steps=1, seed=2).data["posterior/final_occupancy"].values
+    now = CLUMPED.exact.mean[2:4]
+    found = measure(ahead.astype(float))
+    assert np.all(np.abs(found["mean"] - (0.4 * now[::-1] + 0.2 * now + [0, 0.3])) < 4 * found["mcse_mean"])

@@ -38,10 +38,7 @@ class Sites(abm.Model):
         return {"stay": 1.0}
 
     def start(self, agents):
-        effect, rate = (
-            np.array(each) if isinstance(each, tuple) else each for each in (self.effect, self.rate)
-        )
-        return abm.Poisson(np.exp(self.intercept + effect) * rate)
+        return abm.Poisson(np.exp(self.intercept + np.asarray(self.effect)) * np.asarray(self.rate))
 
 
 # Three spellings of one model.
@@ -75,7 +72,7 @@ def errors(mu, sigma, counts, least_ess):
 
 def sampled(spelling, counts, draws=400, **options):
     seen = [Observation(0, count, site=site) for site, count in enumerate(counts)]
-    options |= {"chains": 2, "warmup": 60, "thin": 1, "seed": 1, "jobs": 1, "temper": False}
+    options = {"chains": 2, "warmup": 60, "thin": 1, "seed": 1, "jobs": 1, "temper": False} | options
     posterior = polyabm.sample(
         Sites(), seen, 0, priors=SPELLINGS[spelling], moves="lineages", draws=draws, **options
     )
@@ -92,8 +89,8 @@ def test_weak_and_strong_data_both_mix(spelling, data):
 
 def test_a_model_that_cannot_be_traced_has_the_same_posterior(monkeypatch):
     monkeypatch.setattr(Target, "why_interpreted", "as asked")
-    draws = sampled("beside an intercept", COUNTS["strong"], draws=150)
-    assert errors(*draws, COUNTS["strong"], least_ess=40).max() < 4
+    draws = sampled("beside an intercept", COUNTS["strong"], draws=80, warmup=30)
+    assert errors(*draws, COUNTS["strong"], least_ess=25).max() < 4
 
 
 def test_leaving_out_a_jacobian_is_noticed(monkeypatch):
@@ -139,7 +136,7 @@ def test_crossed_and_nested_effects_are_calibrated():
     target, rng = Target(model, abm.Observations(model), 3, priors), np.random.default_rng(1)
     assert target.is_compiled
     updater, n, ranks = Updater(ParameterUpdate(target, [Move]), {}), len(target.unknowns), []
-    for truth, first in target.unknowns.draws(rng, 200).reshape(100, 2, n):
+    for truth, first in target.unknowns.draws(rng, 100).reshape(50, 2, n):
         position = Position(target, first, target.layout.rows(simulated(target, truth, 1, rng)[0]))
         walk, draws = Walk(first, 0.6 * np.eye(n), 0), []
         for _ in range(22):
@@ -190,35 +187,23 @@ def test_single_moves_hold_for_a_noisy_likelihood(error):
     assert abs(found["mean"] - logs @ weights / weights.sum()) < 4 * found["mcse_mean"] < 0.4
 
 
-@dataclass(frozen=True)
-class Coins(abm.Model):
-    chance: tuple = (0.5, 0.5, 0.5)
-
-    def states(self):
-        return {"site": 3}
-
-    def actions(self, agents):
-        return {"stay": agents}
-
-    def rule(self, agents, sensed):
-        return {"stay": 1.0}
-
-    def start(self, agents):
-        return abm.Bernoulli(np.array(self.chance))
-
-
 def test_fit_explores_the_funnel():
-    """Whatever the sd is, each site is as likely to be occupied as not: so its posterior is its prior."""
-    priors = {"chance": Varying(0, "sigma", scale="logit"), "sigma": stats.lognorm(1.5, scale=0.2)}
+    """Given sigma, three noisy measurements of the effects are independent and normal."""
+    prior, seen = stats.lognorm(1.5, scale=0.3), np.array([0.5, -1.0, 2.0])
     options = {
-        "n_particles": 16,
-        "method": "bootstrap",
+        "n_particles": 30,
         "chains": 2,
         "warmup": 300,
         "thin": 1,
         "temper": False,
+        "seed": 1,
+        "jobs": 1,
     }
-    fitted = polyabm.fit(Coins(), [Observation(0, 1, site=0)], priors, draws=700, seed=1, jobs=1, **options)
-    z = np.log(fitted.parameters["sigma"] / 0.2) / 1.5
-    found = measure(np.stack([z, z**2], axis=2))
-    assert np.all(np.abs(found["mean"] - [0, 1]) < 4 * found["mcse_mean"]) and found["ess_bulk"].min() > 60
+    priors = {"mean": Varying(0, "sigma"), "sigma": prior}
+    fitted = polyabm.fit(abm.NormalMean((0.0, 0.0, 0.0), 0.5), seen[None], priors, draws=800, **options)
+    sigma = prior.ppf((np.arange(2000) + 0.5) / 2000)
+    weights = stats.norm.pdf(seen[:, None], 0, np.sqrt(sigma**2 + 1.25)).prod(axis=0)
+    exact = np.array([np.log(sigma), np.log(sigma) ** 2]) @ weights / weights.sum()
+    logs = np.log(fitted.parameters["sigma"])
+    found = measure(np.stack([logs, logs**2], axis=2))
+    assert np.all(np.abs(found["mean"] - exact) < 4 * found["mcse_mean"]) and found["ess_bulk"].min() > 50

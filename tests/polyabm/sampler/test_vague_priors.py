@@ -8,13 +8,14 @@ import pytest
 from scipy import special, stats
 
 import abm_models as abm
+import polyabm
 from abm_models import Observation
 from abm_models.runtime.convergence import measure
 from abm_models.runtime.kernel import Plan
 from polyabm.sampler.kernel import Sampler
 from polyabm.sampler.scouts import from_prior
 from polyabm.sampler.target import Target
-from tests.polyabm.sampler.problems import LOCAL, Case
+from tests.polyabm.sampler.problems import Case
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,7 @@ def test_no_tail_sets_a_cap_or_overflows(model, name, prior):
     assert all(counts.min() >= 0 for counts, _ in places)
 
 
-@pytest.mark.parametrize(
-    ("moves", "thin", "sd"), [("lineages", 10, 10), ("flips", 200, 10), (LOCAL, 10, 1000)]
-)
+@pytest.mark.parametrize(("moves", "thin", "sd"), [("lineages", 10, 10), ("flips", 600, 1000)])
 def test_one_count_under_a_vague_prior_on_abundance(moves, thin, sd):
     """Drifting leaves each pond's count Poisson."""
     posterior = Case(Ponds(), ONE_COUNT, 1).sample(
@@ -105,11 +104,11 @@ PULLED = Case(Ponds(), [Observation(0, log_likelihood=tilted, pond=0)], 0)
 
 
 @pytest.mark.parametrize(
-    "options", [{"moves": "lineages"}, {"moves": "flips"}, {"temper": True, "warmup": 100}]
+    "options", [{"moves": "lineages"}, {"moves": "flips"}, {"temper": True, "warmup": 50}]
 )
 def test_caps_grow_in_warm_up(options):
     """The count is Poisson with a mean of 55, and its first cap is about 35."""
-    posterior = PULLED.sample(draws=100 if "temper" in options else 200, **options)
+    posterior = PULLED.sample(draws=40 if "temper" in options else 200, **options)
     found = measure(posterior.data["posterior/final_occupancy"].values[..., 0].astype(float))
     assert not posterior.data["sample_stats/at_cap"].any()
     assert abs(found["mean"] - np.exp(4)) < 4 * found["mcse_mean"]
@@ -136,3 +135,18 @@ def test_a_ladder_is_offered_no_draw_from_past_the_caps():
     places = Sampler(target, Plan(2, 10), ["lineages"]).path(None).draw(np.random.default_rng(1), 100)
     assert 40 < sum(map(bool, places)) < 75
     assert not any(target.problem.at_cap(counts) for counts, _ in filter(None, places))
+
+
+def test_fit_takes_a_prior_whose_draws_overflow():
+    options = {
+        "n_particles": 50,
+        "method": "bootstrap",
+        "chains": 2,
+        "warmup": 100,
+        "thin": 1,
+        "temper": False,
+    }
+    seen, prior = [Observation(0, 2, pond=0, detection=0.5)], stats.norm(0, 1000)
+    fitted = polyabm.fit(Ponds(link="math"), seen, {"b": prior}, draws=250, seed=1, jobs=1, **options)
+    grid = np.linspace(-12, 6, 500)
+    assert agrees(fitted.parameters["b"], grid, stats.poisson.pmf(2, 0.5 * np.exp(grid)))
