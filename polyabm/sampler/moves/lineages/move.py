@@ -12,7 +12,7 @@ from polyabm.sampler.moves.lineages.arrays import Forest, empty_forest, held_for
 from polyabm.sampler.moves.lineages.counts import add_rule
 from polyabm.sampler.moves.lineages.effort import refocused
 from polyabm.sampler.moves.lineages.guides import guided, likelihood_factors
-from polyabm.sampler.moves.lineages.heard import listen
+from polyabm.sampler.moves.lineages.heard import heard_factors, listen
 from polyabm.sampler.moves.lineages.mover import Forester, make_mixture
 from polyabm.sampler.moves.lineages.sweep import BRIDGE, MOVES, SWAP_ROOT
 from polyabm.sampler.moves.protocol import Conditions, Move, Mover, Position, Settings, Stage
@@ -64,7 +64,8 @@ class Lineages(Move):
         return empty_forest(self.target.problem, self.typical_rule)
 
     def first_settings(self, counts: np.ndarray) -> Settings:
-        return {
+        heard = {"occupancy": self.target.layout.split(counts)[0]} if self.target.hearing else {}
+        return heard | {
             "rule": self.typical_rule,
             "tallies": self.target.problem.tallies.forms @ counts,
             "effort": np.ones((self.target.steps + 1, self.target.layout.n_states), dtype=np.float32),
@@ -83,6 +84,8 @@ class Lineages(Move):
         if len(sources.cells):  # roots keep pace with the agents around them
             efforts = settings["effort"].ravel()[sources.cells]
             mixture["rate"][SWAP_ROOT] *= np.average(efforts, weights=sources.mean + 1e-9)
+        if self.target.hearing:  # they hold every line somewhat, though they pin none
+            mixture["minor_rate"] = mixture["rate"]
         mixture["rate"] *= settings["offers"]
         mixture["minor_rate"] *= settings["offers"]
         return mixture
@@ -90,6 +93,10 @@ class Lineages(Move):
     def prepare(self, settings: Settings, conditions: Conditions) -> Callable[..., Mover]:
         problem, weights = self.target.problem, self.target.weights(conditions.free)
         factors = likelihood_factors(problem, weights, settings["tallies"])
+        if self.target.hearing:
+            factors[: problem.layout.n_cells] *= heard_factors(
+                self.target, conditions.free, settings["occupancy"]
+            )
         forest = with_effort(
             guided(problem, self.forest, weights, factors, settings["rule"]), settings["effort"]
         )
@@ -109,7 +116,8 @@ class Lineages(Move):
             )
             work += np.sum(spent * (effort / settings["effort"] - 1), dtype=float)
         seen = total["rule"].reshape(self.target.steps, *self.typical_rule.shape) / np.float32(stage.n_draws)
-        return {
+        heard = {"occupancy": stage.occupancy.mean(axis=0)} if self.target.hearing else {}
+        return heard | {
             "rule": (0.8 * seen + 0.2 * self.typical_rule).astype(np.float32),
             "tallies": total["tallies"] / stage.n_draws,
             "effort": effort,
