@@ -41,6 +41,11 @@ def _counts_of(model: Simulator, data: Iterable[Observation]) -> Observations:
     observations = Observations.of(made_for if ours else counted_as(model), data)  # type: ignore[arg-type]
     names = observations.space.labels[SERIES].tolist()
     for index, item in enumerate(observations):
+        if item.is_detector or item.actions:
+            raise InputError(
+                f"{observations.source(index)}: a simulator has no actions or detectors; give it a series "
+                "that holds what is counted"
+            )
         # Unlike kinds of agent, series seldom add up to anything.
         if len(names) > 1 and item.weights is None and item.coordinates.get(SERIES, "*") == "*":
             raise InputError(

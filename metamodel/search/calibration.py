@@ -99,7 +99,7 @@ class Calibration:
         view, rounds = self._view, self._history.search
         values = {name: self._space.natural(i, view.points[:, i]) for i, name in enumerate(self.names)}
         number = np.repeat(np.arange(len(rounds)) + 1, [len(each.results) for each in rounds])
-        rest = {"round": number, "log_likelihood": view.totals, "used": view.usable}
+        rest: dict[str, Any] = {"round": number, "log_likelihood": view.totals, "used": view.usable}
         if view.pool:
             rest["failure"] = [each.failures.get(at, "") for each in rounds for at in sorted(each.results)]
         return pd.concat([pd.DataFrame(values), pd.DataFrame(rest)], axis=1)

@@ -192,11 +192,14 @@ class Sampler(ABC):
         if occupancy.shape != (problem.n_times, problem.space.size):
             return False
         noise, seen = at_values(problem, self.unknowns.named(state.free))[1], problem.observations
-        counts = Survey(seen, range(len(seen))).agents
-        return all(
-            each.log_likelihood(occupancy[[t]][:, each.states], noise) > -math.inf
-            for t, each in counts.items()
-        )
+        survey = Survey(seen, (row for row, item in enumerate(seen) if not item.actions))
+        for time in range(problem.n_times):
+            present = partial(np.take, occupancy[[time]], axis=1)
+            if (found := survey.weigh(time, noise, present, present)) is not None and not found[
+                0
+            ] > -math.inf:
+                return False
+        return True
 
     @property
     def most_particles(self) -> int:
