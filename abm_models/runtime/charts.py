@@ -14,6 +14,7 @@ from abm_models.runtime.priors import Effects, Priors
 from abm_models.support.jit import kernel
 
 _BENDS = np.linspace(-0.7, 0.7, 15)
+_RIDGED = 4.0  # a variance, over that given the other coordinates
 _EVIDENCE = 4.0  # the gain in log-likelihood for which a coordinate is bent
 
 
@@ -69,14 +70,20 @@ class Chart:
         return cls(priors, np.ones(len(priors)), np.zeros(len(priors)), np.zeros((len(priors), 3)))
 
     @classmethod
-    def fitted(cls, priors: Priors, points: np.ndarray, slopes: np.ndarray) -> "Chart":
-        """From draws (n, parameter): the mean square of a slope is a precision given all the others."""
+    def fitted(cls, priors: Priors, points: np.ndarray, slopes: np.ndarray) -> list["Chart"]:
+        """Some to try, from draws (n, parameter). Bends curve a ridge, so there are also charts with fewer.
+
+        The mean square of a slope is a precision given all the other parameters.
+        """
         chart, values = cls.loose(priors), priors.values(points.T)
         for group in priors.effects:
             mean, sd = group.at(values)
             chart.looseness[group.entries] /= np.mean((sd * slopes.T[group.entries]) ** 2, axis=1).clip(min=1)
             chart.anchors[group.entries] = np.median(mean)
-        return replace(chart, bends=_best_bends(np.array([chart.charted(free)[0] for free in points])))
+        places, _, slopes = map(np.array, zip(*map(chart.charted, points, slopes), strict=True))
+        bends, ridged = _best_bends(places), places.var(axis=0) * slopes.var(axis=0) > _RIDGED
+        kept = np.unique([bends[:, 2], bends[:, 2] * ~ridged, 0 * bends[:, 2]], axis=0)
+        return [replace(chart, bends=np.column_stack([bends[:, :2], each])) for each in kept]
 
     def _frame(self, group: Effects, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The shift and the scale of each effect."""

@@ -7,7 +7,7 @@ covariance does.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -77,8 +77,8 @@ def _power(matrix: np.ndarray, power: float) -> np.ndarray:
     return np.asarray(axes * np.maximum(lengths, 1e-15) ** power @ axes.T)
 
 
-def fitted_glider(chart: Chart, points: np.ndarray, slopes: np.ndarray) -> Glider | None:
-    """From draws (chain, draw, parameter) and the slopes there, if every parameter has moved."""
+def _fitted(chart: Chart, points: np.ndarray, slopes: np.ndarray) -> tuple[float, Glider | None]:
+    """The mean square of the kicks, and the glider that makes it least."""
     flat = points.reshape(-1, n := points.shape[2])
     charted = [each[::2] for each in map(chart.charted, flat, slopes.reshape(-1, n))]
     places, slopes = np.moveaxis(charted, 1, 0).reshape(2, *points.shape)
@@ -86,9 +86,17 @@ def fitted_glider(chart: Chart, points: np.ndarray, slopes: np.ndarray) -> Glide
     with np.errstate(all="ignore"):
         scale = np.sqrt(x.std(axis=0) / g.std(axis=0))
     if not np.all((scale > 1e-100) & (scale < 1e100)) or (distinct := len(np.unique(flat, axis=0))) < 12:
-        return None
-    ridge = np.eye(n) * max(min(n / distinct, 1) ** 4 / 2, 1e-6)  # few draws leave some directions unseen
+        return math.inf, None
+    ridge = np.eye(n) * max(min(n / distinct, 1) ** 8 / 2, 1e-7)  # few draws leave some directions unseen
     spread, pull = (each.T @ each / len(x) + ridge for each in (x / scale, g * scale))
     root, inverse = _power(pull, 0.5), _power(pull, -0.5)
     factor = scale[:, None] * (inverse @ _power(root @ spread @ root, 0.25))
-    return Glider(chart, np.median(places, axis=(0, 1)), factor)
+    kicks = g @ factor + np.linalg.solve(factor, x.T).T
+    # A normal density's slopes would say how far the draws' mean is from its own.
+    centre = places.mean(axis=(0, 1)) + factor @ np.clip(slopes.mean(axis=(0, 1)) @ factor, -1, 1)
+    return float(np.mean(kicks**2)), Glider(chart, centre, factor)
+
+
+def fitted_glider(charts: Sequence[Chart], points: np.ndarray, slopes: np.ndarray) -> Glider | None:
+    """In the best of some charts, from draws (chain, draw, parameter) and their slopes, if all moved."""
+    return min((_fitted(chart, points, slopes) for chart in charts), key=lambda fit: fit[0])[1]

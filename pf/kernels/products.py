@@ -88,14 +88,3 @@ def pull_back(
         if by_factor[factor] and kind <= DECAY:
             x = inputs[at]
             by_input[at] += by_factor[factor] / (1.0, x, x - 1, -1.0)[kind]
-
-
-@kernel(lean=True)
-def add_changes(
-    owners: np.ndarray, by_input: np.ndarray, inputs: np.ndarray, nudged: np.ndarray, changes: np.ndarray
-) -> None:
-    """Put each input's change down to the parameter that owns it, if one does."""
-    for i in range(len(inputs)):
-        change = by_input[i] * (nudged[i] - inputs[i])
-        if owners[i] >= 0 and math.isfinite(change):
-            changes[owners[i]] += change

@@ -17,6 +17,7 @@ from pf.filters.exact.graph import NOISE, ROOTS, RULE
 from pf.filters.exact.reports import Reports
 from pf.filters.exact.roots import Roots
 from pf.filters.exact.rows import Rows, Rule
+from pf.filters.exact.slopes import Colours
 from pf.filters.exact.template import Template
 from pf.kernels.forward import Trellis
 from pf.kernels.lanes import WIDTH
@@ -66,7 +67,7 @@ class Assembly:
     n_nodes: int
     room: int  # for the kernels to work in
     work: float  # roughly, the nanoseconds of a pass
-    colours: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # filled when first needed
+    colours: list[Colours] = field(default_factory=list)  # one, once it has been needed
     spare: list[Any] = field(default_factory=list)  # working memory
 
     def __getstate__(self) -> dict[str, Any]:

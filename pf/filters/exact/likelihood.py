@@ -10,7 +10,6 @@ holds. Where it does not, the pass runs on looser graphs, which leave out only w
 import math
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -29,8 +28,8 @@ from pf.filters.exact.passes import Pass
 from pf.filters.exact.reports import Reports
 from pf.filters.exact.roots import Roots
 from pf.filters.exact.rows import Rule, Valued
+from pf.filters.exact.slopes import Colours
 from pf.filters.exact.template import Template, template_of
-from pf.kernels.products import add_changes
 
 TOLERANCE = 1e-8  # of the log-likelihood
 _FIRST_CAP, _GROWTH, _HIGHEST = 6, 1.4, 40  # of the caps, from level to level
@@ -200,9 +199,9 @@ class Likelihood:
 
     def slope_work(self, levels: np.ndarray) -> float:
         """The same for a pass with its `changes`."""
-        assembly = self._tight.assembly(levels)
-        each = 20 * (self.inputs.size + 2 * len(assembly.rows.states)) + (1e4 if self.is_compiled else 4e5)
-        return self.work(levels) + assembly.work + each * len(self.colours(assembly))
+        owners = self._colours(assembly := self._tight.assembly(levels)).owners
+        nudging = 25 * np.count_nonzero(owners >= 0) + (0 if self.is_compiled else 4e5) * len(owners)
+        return float(self.work(levels) + assembly.work + nudging + 2e4)
 
     def within(self, values: np.ndarray, levels: np.ndarray) -> Pass:
         """The pass within the caps of some levels.
@@ -269,33 +268,15 @@ class Likelihood:
             found = self.within(values, higher)
         return found
 
-    def colours(self, assembly: Assembly) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Sets of parameters that were seen to share no input, each with the owner of every input."""
+    def _colours(self, assembly: Assembly) -> Colours:
         if not assembly.colours:
-            assembly.colours[:] = self._coloured(assembly)
-        return assembly.colours
-
-    def _coloured(self, assembly: Assembly) -> list[tuple[np.ndarray, np.ndarray]]:
-        bases = [(values, self._inputs(assembly, values)) for values in self._trials[[0, -1]]]
-        owners = list[np.ndarray]()
-        for index, own in enumerate(np.eye(len(self.names), dtype=bool)):
-            moved = np.zeros(len(bases[0][1]), dtype=bool)
-            for values, inputs in bases:
-                with suppress(ValueError):
-                    nudged = np.where(own, np.where(values, 0.999 * values, 1e-3), values)
-                    moved |= np.nan_to_num(self._inputs(assembly, nudged)) != np.nan_to_num(inputs)
-            if (free := next((each for each in owners if (each[moved] < 0).all()), None)) is None:
-                owners.append(free := np.full(len(moved), -1))
-            free[moved] = index
-        return [(np.isin(np.arange(len(self.names)), each), each) for each in owners]
+            assembly.colours[:] = [Colours.of(partial(self._inputs, assembly), self._trials[[0, -1]])]
+        return assembly.colours[0]
 
     def changes(self, found: Pass, nudged: np.ndarray) -> np.ndarray:
-        """To first order, the change in the log-likelihood as each parameter alone goes to a value nearby.
-
-        It is for proposals: a parameter's part in an input is missed if the trials did not show it.
-        """
-        by_input, changes = found.by_input(), np.zeros(len(nudged))
-        for members, owners in self.colours(found.assembly):
-            inputs = self._inputs(found.assembly, np.where(members, nudged, found.values))
-            add_changes(owners, by_input, found.inputs, inputs, changes)
-        return changes
+        """To first order, the change in the log-likelihood as each parameter alone goes to a value nearby."""
+        colours, rows = self._colours(found.assembly), found.assembly.rows
+        given = np.where(colours.members, nudged, found.values), found.by_input(), found.inputs
+        if self.is_compiled and self.inputs.formulas and rows.sensed is not None:
+            return colours.compiled_changes(self.inputs.formulas, rows, *given)
+        return colours.changes(partial(self._inputs, found.assembly), *given)

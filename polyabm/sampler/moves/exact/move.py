@@ -112,7 +112,7 @@ class Exact(Move):
 
     def first_thin(self, n_agents: float) -> float:
         n = len(self.target.unknowns)
-        return 1 if not n or self._first_settings["gliding"] else max(n / 2, 2)
+        return 1 if not n else 2 if self._first_settings["gliding"] else max(n / 2, 2)
 
     def ample_thin(self, settings: Settings) -> int | None:
         """Each leap that lands is a fresh draw."""

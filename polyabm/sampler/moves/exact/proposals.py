@@ -19,7 +19,7 @@ from pf.filters.exact import TooLarge
 from polyabm.sampler.moves.exact.marginal import Marginal
 from polyabm.sampler.moves.protocol import Settings
 
-POOR_LEAPS = 0.33  # an acceptance rate
+POOR_LEAPS, _GOOD_LEAPS = 0.33, 0.55  # rates of acceptance
 _FIRST_SD, _FIRST_STEP, _WALK = 0.2, 0.6, 2.38
 _DEAR = 10  # passes for one slope, beyond which slopes are used only if there are effects
 _MOST_SCOUTS = 24  # draws from the priors that climb to other peaks; fewer with more parameters
@@ -30,7 +30,7 @@ def _gliding(marginal: Marginal, landed: float) -> float:
     """The share of glides."""
     if not marginal.priors.effects and marginal.slope_cost > max(_DEAR, len(marginal.priors) / 2):
         return 0.0
-    return 0.85 if landed < POOR_LEAPS else 0.15
+    return 0.9 if landed < POOR_LEAPS else 0.45 if landed < _GOOD_LEAPS else 0.12
 
 
 def _of_glider(glider: Glider) -> Settings:
@@ -91,8 +91,8 @@ def _by_slopes(marginal: Marginal, draws: np.ndarray, one_peak: bool) -> Setting
     n, draws = draws.shape[2], draws[:, -_MOST_FITTED:]
     points, which = np.unique(draws.reshape(-1, n), axis=0, return_inverse=True)
     slopes = np.array([marginal.probe(free)[1] for free in points])[which.ravel()]
-    chart = Chart.fitted(marginal.priors, draws.reshape(-1, n), slopes) if one_peak else marginal.chart
-    if (glider := fitted_glider(chart, draws, slopes.reshape(draws.shape))) is None:
+    charts = Chart.fitted(marginal.priors, draws.reshape(-1, n), slopes) if one_peak else [marginal.chart]
+    if (glider := fitted_glider(charts, draws, slopes.reshape(draws.shape))) is None:
         return {}
     leaps = {"centres": glider.centre[None], "factors": glider.factor[None], "degrees": DEGREES + n}
     return _of_glider(glider) | (leaps | {"walk": _WALK / math.sqrt(n) * glider.factor} if one_peak else {})
