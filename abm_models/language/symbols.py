@@ -16,6 +16,7 @@ import pandas as pd
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
+from abm_models.language.everyday import lenient_copy
 from abm_models.support.parameters import has_parameter, locate
 from abm_models.support.vectors import ByLabel, labels_of, numbers_of, shape_of
 
@@ -323,4 +324,4 @@ def with_symbols(model: Any, names: Sequence[str]) -> Any:
         value = Symbol("value", (), positions.shape, float, np.maximum(positions, 0))
         own, sampled = getattr(model, field), positions >= 0
         changes[field] = _like(own, value if sampled.all() else where(sampled, value, numbers_of(own)))
-    return dataclasses.replace(model, **changes) if changes else model
+    return dataclasses.replace(lenient_copy(model), **changes) if changes else model
