@@ -1,4 +1,4 @@
-"""The real studies of examples/studies, each beside the sampler that was written for it alone.
+"""The real studies of examples/studies, each beside the sampler that was written for it alone, or JAGS.
 
 A study's speed is its worst parameter's bulk ESS for each CPU-second of the whole call to `sample`, with
 4,000 draws and a warm cache. Each measurement has a process of its own. Run it on a quiet machine.
@@ -9,7 +9,9 @@ import importlib
 import json
 import multiprocessing
 import os
+import re
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -29,7 +31,8 @@ from abm_models import Sensor, read_observations, simulate
 
 ROOT = Path(__file__).resolve().parents[1]
 SCRIPTS = ROOT / "examples" / "studies"
-STUDIES = ("ecoli", "tswv", "abakaliki")
+STUDIES = ("ecoli", "tswv", "abakaliki", "parula", "mallard", "salamander", "crossbill", "dipper")
+ANALYSES = {"mallard": "full", "crossbill": "yearly", "dipper": "yearly"}  # where a reference has several
 OUR_NAMES = {"beta/gamma": "R0"}
 MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10  # in the units of ru_maxrss
 
@@ -113,11 +116,22 @@ def whole_script(name, folder, seed):
     return f"{wall:.1f} s, {usage.ru_maxrss / MEGABYTE:,.0f} MB. {verdict.headline}"
 
 
-def purpose_written_speed(folder):
-    printed = subprocess.run(
-        [sys.executable, folder / "reference.py"], capture_output=True, check=True
-    ).stdout
-    return json.loads(printed)["purpose_written_sampler"]["worst_ess_per_cpu_second"]
+def _printed(*command):
+    return subprocess.run([sys.executable, *command], capture_output=True, check=True, text=True).stdout
+
+
+def rival(folder, reference):
+    """What a study is timed against, and its speed; or why nothing is, and `None`."""
+    if "purpose_written_sampler" in reference:
+        timed = json.loads(_printed(folder / "reference.py"))["purpose_written_sampler"]
+        return "purpose-written", timed["worst_ess_per_cpu_second"]
+    if not (folder / "model.jags").exists():
+        return "it has no other sampler", None
+    if not shutil.which("jags"):
+        return "JAGS is not installed, so it was skipped", None
+    printed = _printed(folder.parent / "run_jags.py", folder.name, "iterations=4000", "burn=500")
+    speed, r_hat = re.search(r"ESS/CPU-s ([\d.]+), worst R-hat ([\d.]+)", printed).groups()
+    return f"JAGS (R-hat {r_hat})", float(speed)
 
 
 def agreement(summary, reference):
@@ -125,7 +139,7 @@ def agreement(summary, reference):
 
     The reference gives no error for an sd, so that is taken to be the same multiple of its mean's as ours is.
     """
-    theirs = pd.DataFrame(reference).T.rename(index=OUR_NAMES)
+    theirs = pd.DataFrame(reference).T.rename(index=OUR_NAMES, columns={"mcse": "error"})
     ours, columns = summary.loc[theirs.index], {}
     both = np.hypot(1, theirs["error"] / ours["mcse_mean"])
     for name in ("mean", "sd"):
@@ -138,10 +152,11 @@ def compare(name, folder, arguments):
     make = partial(importlib.import_module(name).problem, folder)
     warm_cache(make)
     ours = measure(make, draws=arguments.draws, seed=arguments.seed)
-    theirs = purpose_written_speed(folder)
-    print(f"{name}: speed {ours.speed:,.1f}, purpose-written {theirs:,.1f}, ratio {ours.speed / theirs:.2f}")
-    print(f"    {ours.description}")
-    reference = json.loads((folder / "reference.json").read_text())["posterior"]
+    reference = json.loads((folder / "reference.json").read_text())
+    other, speed = rival(folder, reference)
+    beside = f"{other} {speed:,.1f}, ratio {ours.speed / speed:.2f}" if speed else other
+    print(f"{name}: speed {ours.speed:,.1f}; {beside}\n    {ours.description}")
+    reference = (reference[ANALYSES[name]] if name in ANALYSES else reference)["posterior"]
     print(agreement(ours.summary, reference).to_string(float_format="{:.4g}".format))
     print(f"    the whole script: {whole_script(name, folder, arguments.seed)}\n", flush=True)
 
@@ -155,6 +170,16 @@ def more_cattle(folder, arguments):
     print(f"an effective draw costs {few.speed / many.speed:.1f} times as much\n", flush=True)
 
 
+def more_sites(arguments):
+    """On simulated data, since copies of the real sites would be computed once."""
+    for name, sites in (("mallard", 239), ("salamander", 21), ("crossbill", 267)):
+        makers = [partial(importlib.import_module(name).problem, sites=n * sites) for n in (1, 10)]
+        warm_cache(makers[0])
+        few, many = (measure(make, draws=arguments.draws, seed=arguments.seed) for make in makers)
+        print(f"{name}, {sites:,} sites: {few.description}\nten times as many: {many.description}")
+        print(f"an effective draw costs {few.speed / many.speed:.1f} times as much\n", flush=True)
+
+
 def more_plants(arguments):
     warm_cache(partial(field, arguments.seed, side=30))
     found = measure(partial(field, arguments.seed), seed=arguments.seed)
@@ -166,7 +191,10 @@ def more_plants(arguments):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", default=STUDIES, help="studies, `cattle` (1,600), `plants` (10,000)"
+        "parts",
+        nargs="*",
+        default=STUDIES,
+        help="studies, `cattle` (1,600), `plants` (10,000), `sites` (× 10)",
     )
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data", help="holds studies/")
     parser.add_argument("--draws", type=int, default=4000)
@@ -174,7 +202,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     folders = arguments.data / "studies"
     parts = {name: partial(compare, name, folders / name) for name in STUDIES}
-    parts |= {"cattle": partial(more_cattle, folders / "ecoli"), "plants": more_plants}
+    parts |= {"cattle": partial(more_cattle, folders / "ecoli"), "plants": more_plants, "sites": more_sites}
     if unknown := [part for part in arguments.parts if part not in parts]:
         parser.error(f"there is no part {unknown[0]!r}; choose from {', '.join(parts)}")
     for part in arguments.parts:

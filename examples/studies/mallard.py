@@ -39,7 +39,7 @@ class Mallards(Model):
         return special.expit(a[0] + a[1] * rows.ivel + a[2] * rows.date + a[3] * rows.date**2)
 
 
-def simulated(rng, n=239):
+def simulated(rng, n):
     sites = pd.DataFrame(rng.normal(size=(n, 3)), columns=["length", "elev", "forest"]).assign(
         site=range(1, n + 1)
     )
@@ -52,12 +52,12 @@ def simulated(rng, n=239):
     )
 
 
-def problem(folder=None, seed=1):
+def problem(folder=None, seed=1, sites=239):
     """The arguments of `polyabm.sample`."""
     files = folder and (Path(folder, "sites.csv"), Path(folder, "visits.csv"))
-    sites, visits = files or simulated(np.random.default_rng(seed))
+    squares, visits = files or simulated(np.random.default_rng(seed), sites)
     habitat = read_covariates(
-        sites, use=["length", "elev", "forest"], intercept=True, columns={"site": "agent"}
+        squares, use=["length", "elev", "forest"], intercept=True, columns={"site": "agent"}
     )
     model = Mallards(np.asarray(habitat))
     seen = read_observations(visits, model, detection="seen")

@@ -16,6 +16,7 @@ from abm_models.runtime.charts import Chart
 from abm_models.runtime.convergence import measure
 from abm_models.runtime.hamiltonian import Glider
 from abm_models.runtime.priors import Priors
+from benchmarks import site_calibration
 from pf.filters.exact import likelihood, template
 
 
@@ -191,6 +192,12 @@ def test_a_component_that_is_too_large_keeps_its_moves(moves, monkeypatch):
         )
     with pytest.raises(InputError, match="in 1 of 4 components, too many joint states"):
         sampled(Herds(), seen, {"p": stats.uniform()}, moves="exact")
+
+
+@pytest.mark.parametrize(("study", "first"), [("salamanders", "exact"), ("crossbills", "paths")])
+def test_the_same_call_takes_paths_once_sites_are_joined(study, first):
+    _, posterior = site_calibration.fitted(getattr(site_calibration, study), 0, draws=10, warmup=10)
+    assert posterior.moves.index[0] == first
 
 
 def test_maximum_likelihood_has_the_closed_form():
