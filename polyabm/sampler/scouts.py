@@ -21,6 +21,7 @@ _MOST_COUNTS = 4_000_000  # in the draws that are made at once
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_VALUES = 200, 2000, 100
 _EXPLODED = 100_000  # agents in one cell
 _FITTING_EFFORT, _AS_WELL = 0.3, 3.0
+_NO_CHANCE = 1e-6  # of the odds at the first parameters
 _MISS = 5.0  # the cost in log-likelihood of each agent by which a draw misses a constraint
 
 
@@ -150,6 +151,15 @@ def _out_of_reach(target: Target, free: np.ndarray, tabled: bool) -> bool:
     return not len(runs) or (tabled and target.problem.at_cap(runs[0]))
 
 
+def _is_forced(target: Target, counts: np.ndarray, odds: np.ndarray) -> bool:
+    """Whether the data have forced in a root that has next to no chance, far into a vague prior.
+
+    No penalty would then bring flips back from an excursion without it.
+    """
+    present = counts[target.layout.first_root + target.sources.cells] > 0
+    return bool(np.any(present & (odds < _NO_CHANCE * np.minimum(target.sources.odds, 1))))
+
+
 def feasible_near(
     moves: Sequence[Move],
     fit: Fit,
@@ -185,4 +195,6 @@ def feasible_near(
     else:
         (forester := lenient_forester(lineages, weights)).load(counts, rng)
         counts, violation = mend(target.problem, forester, rng, deadline)
-    return None if violation or not target.explains(counts, free) else counts
+    if violation or (weights and _is_forced(target, counts, weights.odds)):
+        return None
+    return counts if target.explains(counts, free) else None
