@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing, looks_numeric
+from abm_models.reading.cells import BadCell, Cell, Numbers, is_missing, looks_numeric, readings
 from abm_models.reading.layout import is_row_index
 from abm_models.reading.table import ANNOTATIONS, Column, Renames, Table, read_table, repeated_heading, show
 from abm_models.reading.text import fold
@@ -170,11 +170,17 @@ def identifier(numbers: Numbers, cell: Cell) -> int | str:
 
 
 def is_identifier(column: Column) -> bool:
-    """Whether a column is headed like `case_id` or `AgentID`, and is different in every row."""
-    headed = re.search(
-        r"(?i:(^|[\W_])id($|[\W_]))|[a-z](ID|Id)$|^(ID|[Ii]d)[A-Z]", column.name
-    ) or re.fullmatch(rf"({_BEINGS})_?(id|no\.?|nr|num|number|code|name|#)?", column.key)
-    return bool(headed) and len(set(column.cells)) == len(column.cells)
+    """Whether a column is headed like `case_id` or `AgentID`, and has a different name in every row.
+
+    A heading such as `site` or `plant` counts only at the start of the table, as it may be a covariate's.
+    """
+    with_id = re.search(r"(?i:(^|[\W_])id($|[\W_]))|[a-z](ID|Id)$|^(ID|[Ii]d)[A-Z]", column.name)
+    of_being = re.fullmatch(rf"(?:{_BEINGS})_?(id|no\.?|nr|num|number|code|name|#)?", column.key)
+    headed = with_id or (of_being and (of_being[1] or column.position == 0))
+    if not headed or len(set(column.cells)) < len(column.cells):
+        return False
+    numbers = (readings(str(cell)).values() for cell in column.cells)
+    return all(any(map(float.is_integer, each)) for each in numbers if each)
 
 
 def identifiers(table: Table, key: Column, rows: list[int]) -> list[Any]:

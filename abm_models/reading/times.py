@@ -108,7 +108,9 @@ def _numbered(numbers: Numbers, start: Any, step: Any, within: bool) -> Callable
             steps = (numbers.real(cell) - first) / length
         if not abs(steps) < 2**53:
             raise BadCell("which is too far from the start; correct it, or change start or step")
-        if within:
+        # A time such as 1950.083 is the start of a month, rounded, and does not lie in the month before.
+        decimals = len(str(numbers.real(cell)).partition(".")[2].rstrip("0"))
+        if within and not (decimals and abs(steps - round(steps)) < min(0.01, 0.5 * 0.1**decimals / length)):
             steps = math.floor(steps + 1e-9)
         if abs(steps - round(steps)) > 0.01:  # times such as 1950.083 are rounded
             raise BadCell(f"which is not a whole number of steps of {length:g} after {first:g}; {OR_WITHIN}")

@@ -10,8 +10,20 @@ from abm_models.support.errors import InputError
 from polyabm.cli.model_file.parameters import sites_spec, table_options
 from polyabm.cli.model_file.syntax import as_path, number
 
-_OWN = ("table", "action", "start", "step", "day_first", "sites", "site_crs", "snap", "labels", "where")
-_SHARED = ("start", "step", "day_first", "site_crs", "snap")  # with [observations], unless given
+_OWN = (
+    "table",
+    "action",
+    "start",
+    "step",
+    "day_first",
+    "weeks",
+    "sites",
+    "site_crs",
+    "snap",
+    "labels",
+    "where",
+)
+_SHARED = ("start", "step", "day_first", "weeks", "site_crs", "snap")  # with [observations], unless given
 
 
 def with_removals(

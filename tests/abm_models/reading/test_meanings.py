@@ -116,6 +116,7 @@ def test_the_names_of_agents_are_no_covariate(name):
     with pytest.warns(UserWarning, match="does not name the agents"):
         assert read_covariates(text(table), use="age")["age"].tolist() == [10, 12, 14]
     assert list(read_covariates(text("lipid,pen_id\n1,7\n2,7\n"))) == ["lipid", "pen_id"]
+    assert list(read_covariates(text("plant,bird\n0.5,7\n0.2,3\n"))) == ["plant", "bird"]
 
 
 def test_the_index_of_a_frame_is_never_lost_in_silence():

@@ -63,7 +63,8 @@ def test_check_gives_the_size_the_moves_and_the_memory_and_runs_no_chain(cli, mo
         int(re.search(r"About (\d+) MB", text)[1])
         for text in (out, cli("check m.toml o.csv --draws 100000").out)
     )
-    assert large > 50 * small and set(Path().iterdir()) == before
+    assert large - small > 4 * 99_000 * 32 * 4 / 1e6  # the final counts of the further draws, at least
+    assert set(Path().iterdir()) == before
 
 
 def test_check_refuses_what_sample_would(cli):

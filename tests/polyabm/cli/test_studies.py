@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from abm_models.runtime.priors import Varying
@@ -35,6 +37,23 @@ def test_capture_histories(cli):
     found = inputs(f"b.toml b.csv {flags}")
     assert summed_over_lifetimes(found.model, found.observations) == pytest.approx(expected)
     assert "capture histories" in cli("filter m.toml o.csv --occasions 4", 1).err
+
+
+def test_the_maximum_of_the_likelihood(cli):
+    Path("b.csv").write_text("ch,freq\n11,3\n10,7\n")
+    assert "[priors]" in cli("maximum m.toml o.csv", 1).err
+    Path("b.toml").write_text(BIRDS + '[priors]\nphi = "uniform(0, 1)"\n')
+    # Three of ten are caught again, each with the chance phi × 0.7.
+    assert (
+        f"AIC: {2 - 2 * (3 * np.log(0.3) + 7 * np.log(0.7)):.2f}"
+        in cli("maximum b.toml b.csv --out e.csv").out
+    )
+    [[name, estimate, error, *_]] = pd.read_csv("e.csv").to_numpy()
+    assert (name, estimate, error) == (
+        "phi",
+        pytest.approx(3 / 7, 1e-3),
+        pytest.approx(0.021**0.5 / 0.7, 1e-2),
+    )
 
 
 @pytest.mark.usefixtures("cli")
