@@ -15,6 +15,7 @@ from abm_models.support.errors import listing
 from abm_models.support.limits import get_limit, memory_estimates
 from abm_models.support.parallel import count_jobs
 from polyabm.cli import options, results
+from polyabm.results.derived import Derived
 from polyabm.sampler.kernel import Sampler
 from polyabm.sampler.moves import named_moves
 from polyabm.sampler.sampling import planned
@@ -81,6 +82,7 @@ def _series(data: np.ndarray) -> list[str]:
 
 def run(arguments: argparse.Namespace) -> None:
     inputs = options.read_inputs(arguments)
+    Derived(inputs.file.derived, inputs.model, inputs.file.priors or None)  # which checks the formulas
     data = inputs.observations
     _section(
         arguments, "The table", str(data).split("\n") if isinstance(data, Observations) else _series(data)

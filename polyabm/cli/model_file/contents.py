@@ -1,6 +1,7 @@
 """What a model file says: its top level, and the [priors] and [ranges] of its real parameters."""
 
 import inspect
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,7 @@ from polyabm.cli.model_file.syntax import as_table, match_key, number, read_toml
 
 _SECTIONS = ("parameters", "priors", "ranges", "observations", "removals", "derived")
 _KEYS = ("model", "steps", *_SECTIONS)
+_MOST_OPERATORS = 400
 NOISE_OPTIONS = ("detection", "noise", "dispersion", "background", "false_positive", "sd", "effort")
 RECORD_OPTIONS = ("results", "where", "events", "end", "skip_undated", "first_seen", "surveys")
 COUNT_OPTIONS = (
@@ -141,10 +143,18 @@ def _interpret(path: Path, content: dict[str, Any], table: Any, overriding: Any)
         read_priors(content.get("priors", {}), model),
         read_ranges(content.get("ranges", {}), model),
         options,
-        dict(as_table(content.get("derived", {}), "[derived]")),
+        _formulas(content.get("derived", {})),
         captures[0] if captures else None,
         catches,
     )
+
+
+def _formulas(table: Any) -> dict[str, str]:
+    """The [derived]. Each operator may nest the formula deeper, and Python's parser recurses."""
+    for name, formula in as_table(table, "[derived]").items():
+        if len(re.findall(r"[-+*/@%(\[~^<>&|.]|\bnot\b", str(formula))) > _MOST_OPERATORS:
+            raise InputError(f"the formula of {name} has more than {_MOST_OPERATORS} operators; shorten it")
+    return dict(table)
 
 
 def _refuse_misplaced(content: Mapping[str, Any], parameters: list[str]) -> None:

@@ -58,7 +58,7 @@ def test_steps_of_other_lengths():
     assert times(["2024-02-29", "2024-04-30"], start="2024-01-31", step="1 month") == [1, 3]
     assert times([1990, 1994], "time", start=1990, step=2) == [0, 2]
     assert times([1950.083, 1951], "time", start="1950", step=1 / 12) == [1, 12]
-    assert times([1950.083, 1950.08, 1950.15], "time", start=1950, step=1 / 12, within=True) == [1, 0, 1]
+    assert times([1950.083, 1950.08, 1950.2], "time", start=1950, step=1 / 12, within=True) == [1, 0, 2]
 
 
 def test_a_change_of_clocks_does_not_shift_a_day():

@@ -70,6 +70,10 @@ def test_check_gives_the_size_the_moves_and_the_memory_and_runs_no_chain(cli, mo
 def test_check_refuses_what_sample_would(cli):
     assert "raise the limit" in cli("check m.toml o.csv --steps 1000000000", 1).err
     assert "did you mean 'flips'" in cli("check m.toml o.csv --moves flip", 1).err
+    top = Path("m.toml").read_text() + '[priors]\nprey_death = "beta(2, 5)"\n[derived]\n'
+    for formula, words in (("2 * prey_deaf", "prey_deaf"), ("prey_death + " * 9000 + "1", "shorten it")):
+        Path("d.toml").write_text(f'{top}odds = "{formula}"\n')
+        assert words in cli("check d.toml o.csv", 1).err
 
 
 def test_check_of_a_simulator(cli):
