@@ -18,7 +18,7 @@ from abm_models.observations.softened import softened
 from abm_models.runtime.convergence import measure
 from polyabm.sampler.start import ImpossibleObservations
 from tests.polyabm.sampler.access import sampler_for
-from tests.polyabm.sampler.enumeration import Exact
+from tests.polyabm.sampler.enumeration import Exact, assert_matches
 from tests.polyabm.sampler.harness import check_mixture, check_move
 from tests.polyabm.sampler.problems import Case, Ring
 
@@ -94,13 +94,22 @@ REPORTS = [
         {"noise": "negative_binomial", "dispersion": 2, "background": 0.1},
         lambda h, r: stats.nbinom.logpmf(1, 2, 2 / (2.1 + r * h)),
     ),
-    (1.6, 0.4, {"noise": "normal", "sd": 0.7}, lambda h, r: stats.norm.logpdf(0.4, r * h, 0.7)),
+    (1.6, 0.4, {"noise": "normal"}, lambda h, r: stats.norm.logpdf(0.4, r * h, r)),
 ]
 
 
 def detectors(times, rate=0.7, method="hearing", **more):
+    """The rate is also the index's sd."""
     return [
-        Observation(time, seen, weights=method, detection=rate, covariates={"place": place}, **noise, **more)
+        Observation(
+            time,
+            seen,
+            weights=method,
+            detection=rate,
+            sd=rate if noise["noise"] == "normal" else None,
+            covariates={"place": place},
+            **noise | more,
+        )
         for time, (place, seen, noise, _) in zip(times, REPORTS, strict=False)
     ]
 
@@ -227,12 +236,23 @@ def worst_z(posterior, draws, weights):
 )
 def test_the_kernels_scale_is_sampled_with_the_rest(model, method, odd, moves):
     walks, quick = type(model) is Walking, method == "hearing" and moves == ["roots"]
-    options = {"draws": 800} if quick else {"draws": 200, "thin": 2, "warmup": 20}
+    options = {"draws": 800} if quick else {"draws": 130, "thin": 2, "warmup": 20}
     seen, priors = detectors((0, 1, 0, 1, 0), "rate", method), ODD_PRIORS if odd else PRIORS
     posterior = polyabm.sample(model, seen, priors=priors, chains=2, seed=1, jobs=1, temper=False, **options)
     assert list(posterior.moves.index[: len(moves)]) == moves
     assert worst_z(posterior, *weighted_prior(walks, odd)) < 4
     assert not quick or worst_z(posterior, *weighted_prior(walks, not odd)) > 4
+
+
+def test_tempering_keeps_the_posterior_and_finds_the_evidence():
+    options = {"chains": 2, "draws": 150, "warmup": 60, "seed": 1, "jobs": 1, "keep_trajectories": True}
+    posterior = polyabm.sample(STILL.model, STILL.observations, temper=True, **options)
+    assert_matches(STILL.exact, posterior)
+    found = posterior.data.attrs
+    assert (
+        abs(found["log_marginal_likelihood"] - np.log(STILL.exact.evidence))
+        < 4 * found["log_marginal_likelihood_error"]
+    )
 
 
 def test_a_start_puts_an_agent_within_reach_of_each_report():

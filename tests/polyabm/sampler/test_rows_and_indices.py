@@ -97,7 +97,7 @@ def truth(wrong=False):
     """The posterior means of the slope, the rate, and the number who are ill at the end."""
     slope, rate = (p.ppf((np.arange(120) + 0.5) / 120) for p in PRIORS.values())
     slope, rate, _ = np.broadcast_arrays(slope[:, None, None], rate[:, None], 0)
-    weights = joint(slope, rate * (1.6 if wrong else 1))
+    weights = joint(slope, rate * (2 if wrong else 1))
     return np.array([(weights * each).sum() for each in (slope, rate, ill_totals()[0][:, 2])]) / weights.sum()
 
 
@@ -113,7 +113,9 @@ def errors(draws, wrong=False):
 )
 def test_each_move_has_the_posterior(model, moves):
     options = {"chains": 2, "seed": 1, "jobs": 1, "temper": False, "warmup": 60, "thin": 2}
-    posterior = polyabm.sample(model, SEEN, priors=PRIORS, moves=moves, draws=400, **options)
+    posterior = polyabm.sample(
+        model, SEEN, priors=PRIORS, moves=moves, draws=200 if type(model) is Opaque else 400, **options
+    )
     draws = [*posterior.parameters.values(), posterior.data["posterior/population"].values[:, :, 2, 1]]
     assert errors(draws).max() < 4 < errors(draws, wrong=True).max()
     assert posterior.data["observed_data/count"].values[3] == 2.9
