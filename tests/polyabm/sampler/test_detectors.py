@@ -5,6 +5,7 @@ import sys
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,7 +17,9 @@ import polyabm
 from abm_models import InputError, Observation, Observations
 from abm_models.observations.softened import softened
 from abm_models.runtime.convergence import measure
+from polyabm.sampler.moves.roots.move import Roots
 from polyabm.sampler.start import ImpossibleObservations
+from polyabm.sampler.target import Target
 from tests.polyabm.sampler.access import sampler_for
 from tests.polyabm.sampler.enumeration import Exact, assert_matches
 from tests.polyabm.sampler.harness import check_mixture, check_move
@@ -242,6 +245,34 @@ def test_the_kernels_scale_is_sampled_with_the_rest(model, method, odd, moves):
     assert list(posterior.moves.index[: len(moves)]) == moves
     assert worst_z(posterior, *weighted_prior(walks, odd)) < 4
     assert not quick or worst_z(posterior, *weighted_prior(walks, not odd)) > 4
+
+
+@pytest.mark.parametrize(
+    ("mean", "scaling"),
+    [
+        (lambda m, site: m.density * np.exp(m.scale * site), [[1, 0], [0, 0]]),
+        (lambda m, site: np.exp(m.density + m.scale * site), [[0, 0], [1, 0]]),
+        (lambda m, site: np.minimum(m.density * (1 + site), 50), [[0, 0], [0, 0]]),
+    ],
+)
+def test_a_parameter_that_only_multiplies_the_start_is_recognised_and_keeps_its_prior(mean, scaling):
+    @dataclass(frozen=True)
+    class Sloping(Perched):
+        def start(self, agents):
+            return abm.Poisson(mean(self, agents.site))
+
+    deaf = [Observation(0, 0, weights="hearing", noise="poisson", effort=0, covariates={"place": 1})]
+    priors = {"density": stats.uniform(0.5, 2), "scale": stats.uniform(0.2, 0.5)}
+    target = Target(Sloping(), Observations(Sloping(), deaf), 0, priors)
+    assert Roots(target, True).traces.scaling.tolist() == scaling
+    posterior = polyabm.sample(
+        Sloping(), deaf, priors=priors, chains=2, draws=300, seed=1, jobs=1, temper=False
+    )
+    density, scale = posterior.parameters.values()
+    expected = mean(SimpleNamespace(density=density[..., None], scale=scale[..., None]), np.arange(3))
+    surplus = (posterior.data["posterior/final_occupancy"].values - expected).sum(axis=-1)
+    errors = np.stack([density - 1.5, scale - 0.45, surplus], axis=-1)
+    assert (abs(errors.mean(axis=(0, 1))) < 4 * measure(errors)["mcse_mean"]).all()
 
 
 def test_tempering_keeps_the_posterior_and_finds_the_evidence():

@@ -1,5 +1,6 @@
 """The arrays that the roots' kernels work on, and the formulas by which they follow the parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,22 +11,28 @@ from abm_models.language.compiled.formulas import Formulas, formulas_of
 from abm_models.language.families import BERNOULLI
 from abm_models.language.starts import source_arguments
 from abm_models.language.structure import source_of
-from abm_models.language.symbols import Symbol, symbol, with_symbols
+from abm_models.language.symbols import Symbol, in_order, symbol, with_symbols
 from abm_models.support.records import range_starts, record_type
 from polyabm.sampler.target import Target
 from polyabm.sampler.target.ears import Ears
 from polyabm.sampler.target.hearing import Hearing, parameters_in
 
-# States whose starts have the same formula are of one kind. `mass` is minus the log-chance of an empty state.
-KIND = record_type(f8="log_odds mass trial_log_odds trial_mass", i8="coin n_states n_agents")
+# States whose starts have the same formula are of one kind. A mass is minus the log-chance of no agent.
+KIND = record_type(f8="log_odds trial_log_odds trial_mass", i8="coin n_states n_agents")
 # A birth is proposed in a state with `chance`. A shift keeps the measure `chance` × `linked`.
 PLACE = record_type(f8="chance cumulative linked", i4="kind count")
 LINK = record_type(f8="cumulative", i8="to")
-PARAMETER = record_type(f8="free trial refused carried by_number by_heard", i8="in_weights in_start")
+# One that only multiplies every mean of the start does so by its value to a `power`, or by exp(`slope` × it).
+PARAMETER = record_type(
+    f8="free trial refused carried by_number by_heard power slope", i8="in_weights in_start"
+)
+# `lift` is the log of what those have multiplied the means by, since the kinds and `mass` were computed.
 NOW = record_type(
-    f8="prior spreads heard least rate scale wide_scale",
+    f8="prior spreads lift mass heard least rate scale wide_scale",
     i8="n_agents side version direction refused",
 )
+_SMOOTH = {"constant", "value", "positive", "negative", "add", "subtract", "multiply", "divide", "power"}
+_SMOOTH |= {"exp", "expm1", "log", "log1p"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +110,29 @@ def _entries(block: Any) -> tuple[np.ndarray, np.ndarray, Any]:
     return beam, state, block[beam, state]
 
 
+def _is_analytic(value: Symbol) -> bool:
+    """Whether it has no corner, so that an identity which holds at arbitrary points holds everywhere."""
+    return all(
+        node.op in _SMOOTH or (node.op == "where" and node.args[0].op == "constant")
+        for node in in_order([value])
+    )
+
+
+def _scaling(start: Formulas, probes: Sequence[np.ndarray], index: int) -> tuple[float, float]:
+    """The power and the slope by which one parameter multiplies all the means; or zeros, if it does not."""
+    holds, rng = np.ones(2, dtype=bool), np.random.default_rng(0)
+    for values in (probes[0], *probes[-4:]):
+        values = values * rng.uniform(0.9, 1, len(values))
+        other = values.copy()
+        other[index] *= (factor := rng.uniform(0.5, 0.9))
+        before, after = start.table(values), start.table(other)
+        if before is None or after is None:
+            return 0.0, 0.0
+        for form, ratio in enumerate((factor, np.exp(other[index] - values[index]))):
+            holds[form] &= np.allclose(after, before * ratio, rtol=1e-10, atol=0)
+    return (0.0, 0.0) if holds.all() else (float(holds[0]), float(holds[1]))
+
+
 @dataclass(frozen=True, eq=False)
 class Traces:
     """Formulas for the beams, the start and the named values, and where each of those is among them."""
@@ -116,7 +146,8 @@ class Traces:
     named: Formulas
     of_names: np.ndarray
     in_weights: np.ndarray
-    in_start: np.ndarray
+    in_start: np.ndarray  # but for those that only multiply it
+    scaling: np.ndarray  # (2, n): the power and the slope of each of those
 
     @classmethod
     def of(cls, target: Target, hearing: Hearing) -> "Traces | None":
@@ -148,11 +179,15 @@ class Traces:
         for (positions, _), own in zip(named, which, strict=True):
             of_names[positions] = own
         layout = range_starts(state, space.size), beam[order], np.concatenate(entries)[order]
+        in_start, scaling = parameters_in([value], n), np.zeros((2, n))
+        if not np.any(source.family == BERNOULLI) and _is_analytic(value):
+            for index in np.flatnonzero(in_start):
+                scaling[:, index] = _scaling(start, target.probes, index)
         return cls(
             weights,
             *(part.astype(np.int32) for part in layout),
             *(start, of_states, names, of_names),
-            *(parameters_in(blocks, n), parameters_in([value], n)),
+            *(parameters_in(blocks, n), in_start & ~scaling.any(axis=0), scaling),
         )
 
     def _agree(self, target: Target, hearing: Hearing, values: np.ndarray, setting: Any) -> bool:

@@ -22,7 +22,7 @@ from polyabm.sampler.target.sources import gather_sources, sources_by_time
 UNIT = 200
 _FIRST_STEP = 0.1
 _LEAST_HEARD = 0.02  # of the typical total, which is added to it so that its log is finite
-_CHEAP_KINDS = 4  # for each detector's slot: with more, the start's parameters do not follow each birth
+_CHEAP_KINDS = 4  # for each detector's slot: with more, a birth must not compute the start again
 _MOST_FIRST_AGENTS = 1e6
 
 
@@ -171,6 +171,7 @@ class RootMover(Mover):
         n_entries = 0
         if traces:
             parameters["in_weights"], parameters["in_start"] = traces.in_weights, traces.in_start
+            parameters["power"], parameters["slope"] = traces.scaling
         if traces and traces.in_weights.any():
             fields |= {name: getattr(traces, name).copy() for name in ("beam_starts", "beam_of", "entry_of")}
             fields["beam_weights"], n_entries = np.zeros(len(traces.entry_of)), len(traces.weights.constants)

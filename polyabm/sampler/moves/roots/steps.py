@@ -69,12 +69,13 @@ def _prior(f: Flock) -> float:
 @kernel(inner=True)
 def _start_rise(f: Flock) -> float:
     """How much likelier the trial's parameters make the trial's agents."""
-    rise = 0.0
+    now = f.now[0]
+    rise = now.mass * math.exp(now.lift) - now.n_agents * now.lift
     for index in range(len(f.kinds)):
         kind, value = f.kinds[index], _formula(f, f.start_address, f.start_constants, index * f.start_width)
         kind.trial_mass = -math.log1p(-value) if kind.coin else value
         kind.trial_log_odds = math.log(value) + kind.coin * kind.trial_mass
-        rise -= kind.n_states * (kind.trial_mass - kind.mass)
+        rise -= kind.n_states * kind.trial_mass
         rise += kind.n_agents * (kind.trial_log_odds - kind.log_odds) if kind.n_agents else 0.0
     f.hearing[0].work += 2 * len(f.kinds)
     return rise
@@ -82,11 +83,25 @@ def _start_rise(f: Flock) -> float:
 
 @kernel(inner=True)
 def _keep_start(f: Flock) -> None:
+    now = f.now[0]
+    now.lift = now.mass = 0.0
     for index in range(len(f.kinds)):
-        f.kinds[index].log_odds, f.kinds[index].mass = (
-            f.kinds[index].trial_log_odds,
-            f.kinds[index].trial_mass,
-        )
+        f.kinds[index].log_odds = f.kinds[index].trial_log_odds
+        now.mass += f.kinds[index].n_states * f.kinds[index].trial_mass
+
+
+@kernel(inner=True)
+def _lifting(f: Flock) -> tuple[bool, float]:
+    """Whether the trial needs the start computed again; and if not, the log of what it multiplies it by."""
+    lift = 0.0
+    for i in range(len(f.parameters)):
+        own = f.parameters[i]
+        if own.in_start and own.trial != own.free:
+            return True, 0.0
+        if own.power or own.slope:
+            before = constrained(f.forms[i], own.free)
+            lift += math.log(f.values[i] / before) if own.power else f.values[i] - before
+    return False, lift
 
 
 @kernel(inner=True)
@@ -141,16 +156,15 @@ def _decide_jointly(f: Flock, log_ratio: float, n_before: int, widened: bool) ->
     )
     _constrain(f)
     _name(f)
-    prior, spread, restarts = _prior(f), spreads(f), False
-    for i in range(len(f.parameters)):
-        restarts |= f.parameters[i].in_start != 0 and f.parameters[i].trial != f.parameters[i].free
+    prior, spread, (restarts, lift) = _prior(f), spreads(f), _lifting(f)
     log_ratio += spread - now.spreads + (_start_rise(f) if restarts else 0.0)
+    log_ratio += now.n_agents * lift - now.mass * math.exp(now.lift) * math.expm1(lift)
     accepted = _decide(f, side, log_ratio + prior - now.prior if prior > -np.inf else -np.inf)
     for i in range(len(f.parameters)):
         own = f.parameters[i]
         own.free = own.trial = own.trial if accepted else own.free
     if accepted:
-        now.prior, now.spreads, now.side = prior, spread, side
+        now.prior, now.spreads, now.side, now.lift = prior, spread, side, now.lift + lift
         if restarts:
             _keep_start(f)
     else:
@@ -175,7 +189,7 @@ def _is_full(f: Flock, state: int) -> bool:
 @kernel(inner=True, inline=True)
 def _excess(f: Flock, state: int) -> float:
     """The log of a state's odds over the chance that it is proposed."""
-    return float(f.kinds[f.places[state].kind].log_odds - math.log(f.places[state].chance))
+    return float(f.kinds[f.places[state].kind].log_odds + f.now[0].lift - math.log(f.places[state].chance))
 
 
 @kernel(inner=True)
