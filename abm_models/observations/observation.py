@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import datetime
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -50,6 +50,10 @@ def _covariate(name: Any, value: Any) -> Any:
     return None if value == "" else value
 
 
+def _could_select(value: Any) -> bool:
+    return not isinstance(value, Mapping) and not (isinstance(value, float) and not value.is_integer())
+
+
 class Observation:
     """One observation of the agents at `time`, the start of that step.
 
@@ -82,10 +86,11 @@ class Observation:
     agents in any other status with that probability. The model must fix the size of that group. For
     presence, it is the chance of a record that no agent caused.
 
-    `source` says where it came from, in error messages.
+    The `effort` is 1 by default. `source` says where it came from, in error messages.
     """
 
     site: Any = None  # the `Site` on a landscape at which it was made, if a reader found one
+    _given: Any = None  # what `resolved` needs, where a keyword may turn out to name a coordinate
 
     def __init__(
         self,
@@ -102,10 +107,10 @@ class Observation:
         at_most: int | None = None,
         log_likelihood: Callable[[int], float] | None = None,
         source: str | None = None,
-        false_positive: float | str = 0.0,
-        sd: float | str | None = None,
-        effort: float | str = 1.0,
-        covariates: Mapping[str, Any] | None = None,
+        false_positive: Any = None,
+        sd: Any = None,
+        effort: Any = None,
+        covariates: Any = None,
         **coordinates: Any,
     ) -> None:
         self.time = _whole("time", time)
@@ -113,6 +118,58 @@ class Observation:
         self.weights = weights
         self.coordinates = {k: list(v) if isinstance(v, Iterator) else v for k, v in coordinates.items()}
         self.source = source
+        first = count, noise, detection, dispersion, background, at_least, at_most, log_likelihood
+        named = {"false_positive": false_positive, "sd": sd, "effort": effort, "covariates": covariates}
+        more = {k: list(v) if isinstance(v, Iterator) else v for k, v in named.items() if v is not None}
+        problem = None
+        try:
+            self._describe(*first, **more)
+        except InputError as error:
+            labels = [name for name, value in more.items() if _could_select(value)]
+            if not labels or noise in (*REAL, "presence") or self.is_detector:
+                raise
+            try:
+                self._describe(*first, **{name: value for name, value in more.items() if name not in labels})
+            except InputError:
+                raise error from None
+            problem = str(error)
+        if any(not isinstance(value, Mapping) for value in more.values()):
+            self._given = first, more, problem
+
+    def resolved(self, coordinates: Collection[str]) -> "Observation":
+        """As it reads for a model with these coordinates, which a keyword of the same name selects.
+
+        Models could name coordinates `effort`, `sd` and so on before those were keywords, and still may.
+        """
+        if self._given is None:
+            return self
+        first, more, problem = self._given
+        own = {k: v for k, v in more.items() if k in coordinates and not isinstance(v, Mapping)}
+        if not own:
+            if problem:
+                raise InputError(problem)
+            return self
+        item = copy.copy(self)
+        item.coordinates, item._given = self.coordinates | own, None
+        item._describe(*first, **{name: value for name, value in more.items() if name not in own})
+        return item
+
+    def _describe(
+        self,
+        count: Any,
+        noise: str,
+        detection: Any,
+        dispersion: Any,
+        background: Any,
+        at_least: int | None,
+        at_most: int | None,
+        log_likelihood: Any,
+        false_positive: Any = 0.0,
+        sd: Any = None,
+        effort: Any = 1.0,
+        covariates: Any = None,
+    ) -> None:
+        """Check and set what was seen, and how."""
         self.effort = check_setting("effort", effort)
         if not isinstance(covariates, Mapping | None):
             raise InputError(

@@ -87,6 +87,7 @@ class Observations(Sequence[Observation]):
             if not isinstance(item, Observation):
                 raise InputError(f"{item!r:.60} is not an Observation; read a table with read_observations")
             try:
+                self._items[index] = item = item.resolved(self.space.names)
                 regions.append(region_of(item))
                 for name in item.actions:
                     if name not in (known := structure_of(model).actions):
@@ -282,6 +283,7 @@ class Observations(Sequence[Observation]):
         columns: dict[str, Any] = {"time": self.times}
         for name in self.space.names:
             columns[name] = [selection_text(item.coordinates.get(name, "*")) for item in self]
+        own = dict(columns)  # a coordinate may be called effort or sd
         columns["action"] = ["|".join(item.actions) for item in self]
         real = [item.noise.family in REAL for item in self]
         columns["count"] = pd.array([item.noise.count for item in self], "Float64" if any(real) else "Int64")
@@ -297,7 +299,7 @@ class Observations(Sequence[Observation]):
             columns["effort"] = [item.effort for item in self]
         for name in dict.fromkeys(name for item in self for name in item.covariates):
             columns[name + "_" * (name in columns)] = [item.covariates.get(name, None) for item in self]
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns | own)
 
 
 def observe(
