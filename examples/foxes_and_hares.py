@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import rasterio
 from scipy import stats
 
 import polyabm
@@ -73,8 +74,6 @@ def fit(folder: Path, **options) -> polyabm.Posterior:
 
 def make_survey(folder: Path, across: int, n_cameras: int, steps: int):
     """Save the grass, the cameras' positions in degrees and their counts. Returns what really happened."""
-    import rasterio
-
     rng = np.random.default_rng(1)
     south, east = np.mgrid[-1 : 1 : across * 1j, -1 : 1 : across * 1j]
     coast = 0.87 + 0.1 * np.sin(3 * np.arctan2(south, east))

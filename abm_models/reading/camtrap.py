@@ -158,11 +158,11 @@ def read_camtrap_dp(
                 counts[row, time, kinds.index(label)] += animals if count == "individuals" else animals > 0
     if strays:
         seen.warn(f"left out {strays:,} events that lie outside their deployments; check the cameras' clocks")
-    row, time, kind = np.nonzero(np.broadcast_to(effort[..., None] > 0, counts.shape))
-    frame = _described(cameras, covariates).iloc[row].reset_index(drop=True)
-    frame.insert(0, "time", time)
+    camera, times, kind = np.nonzero(np.broadcast_to(effort[..., None] > 0, counts.shape))
+    frame = _described(cameras, covariates).iloc[camera].reset_index(drop=True)
+    frame.insert(0, "time", times)
     return frame.assign(
-        species=[kinds[k] for k in kind], count=counts[row, time, kind], effort=effort[row, time]
+        species=[kinds[k] for k in kind], count=counts[camera, times, kind], effort=effort[camera, times]
     )
 
 

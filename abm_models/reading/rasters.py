@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from abm_models.reading.cells import BadCell, Numbers, is_missing
-from abm_models.reading.sheets import read_sheet
+from abm_models.reading.sheets import Sheet, read_sheet
 from abm_models.reading.table import show
 from abm_models.reading.text import decode, read_bytes
 from abm_models.support import gis
@@ -90,6 +90,30 @@ def _from_array(source: Any, what: str) -> Raster:
     return Raster(what, values)
 
 
+def _has_names(sheet: Sheet) -> bool:
+    """Whether the first row names the columns. A row 0, 1, 2... may be data, so the rest must show it."""
+    top, *rest = sheet.rows
+    head = [str(cell) for cell in top if cell is not None]
+    if any(head == [f"{letter}{n + 1}" for n in range(len(head))] for letter in "VX"):
+        return True
+    if (
+        len(head) < 3
+        or not rest
+        or all(head != [str(n + first) for n in range(len(head))] for first in (0, 1))
+    ):
+        return False
+    if len(head) == len(rest[-1]) - 1:
+        return [str(row[0]) for row in rest] == [str(n + int(head[0])) for n in range(len(rest))]
+    cells = {str(cell).lower() for row in rest for cell in row if not is_missing(cell)}
+    if cells <= {"0", "1"} or not any(cell.lstrip("-").isdigit() for cell in cells):
+        return True
+    message = (
+        f"{sheet.name}: the first row counts up, but is taken for data; if it names the columns, delete it"
+    )
+    warnings.warn(message, stacklevel=5)
+    return False
+
+
 def _from_matrix(path: Path, decimal: str | None) -> Raster:
     """Numbers alone, or under the column names, and beside the row names, that R or pandas write."""
     sheet = read_sheet(path, (), None, None, decimal)
@@ -97,11 +121,8 @@ def _from_matrix(path: Path, decimal: str | None) -> Raster:
         raise InputError(f"{sheet.name} is empty")
     lines = dict(zip(sheet.row_numbers, sheet.rows, strict=True))
     width = len(sheet.rows[-1])
-    head = [str(cell) for cell in sheet.rows[0] if cell is not None]
-    lettered = any(head == [f"{letter}{n + 1}" for n in range(len(head))] for letter in "VX")
-    counted = len(head) > 2 and any(head == [str(n + first) for n in range(len(head))] for first in (0, 1))
-    first = sheet.row_numbers[0] if lettered or counted else 0
-    skip = int(bool(first) and len(head) == width - 1)
+    first = sheet.row_numbers[0] if _has_names(sheet) else 0
+    skip = int(bool(first) and sum(cell is not None for cell in sheet.rows[0]) == width - 1)
     # A row of empty cells is a row of sea, but a line with nothing on it is no row.
     numbers = sorted(row for row in {*lines, *_rows_of_separators(path, sheet.separator)} if row > first)
     reader, known = Numbers(sheet.rows, sheet.separator, decimal), dict[Any, float]()

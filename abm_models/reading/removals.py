@@ -30,7 +30,7 @@ _TRIAL_RUNS = 4
 
 class _Row(NamedTuple):
     position: int
-    count: int | None
+    caught: int | None
     effort: float | None
 
 
@@ -84,11 +84,11 @@ def _groups(sited: Placed, axes: Mapping[str, Labels], clock: Clock) -> _Groups:
     )
     for at, position in enumerate(rows):
         row = _Row(position, counts[at] if counts else None if effort else 1, efforts[at])
-        if row.count and row.effort == 0:
+        if row.caught and row.effort == 0:
             raise table.error("animals were taken with an effort of 0; correct one or the other", position)
-        if row.count is None and row.effort is None:
+        if row.caught is None and row.effort is None:
             raise table.error("there is neither a count nor an effort; give one, or delete the row", position)
-        if row.count or row.effort:
+        if row.caught or row.effort:
             groups[times[at], tuple((n, each[at]) for n, each in chosen.items() if each[at])].append(row)
     return groups
 
@@ -117,11 +117,11 @@ def _merged(
         others = [owners.setdefault((time, state), first) for state in states]
         others += [row.position for row in rows if (row.effort is None) != (rows[0].effort is None)]
         _refuse_overlap(table, first, others)
-        count, about = sum(row.count or 0 for row in rows), {"source": table.place(first), **labels}
+        count, about = sum(row.caught or 0 for row in rows), {"source": table.place(first), **labels}
         made = [Observation(time, count, action=action, **about)]
         if typical is None or rows[0].effort is not None:
             takes.append(Take(time, states, effort=sum(row.effort or 0 for row in rows)))
-            if any(row.count is None for row in rows):
+            if any(row.caught is None for row in rows):
                 made = [Observation(time, at_least=count, action=action, **about)] * (count > 0)
         else:
             trial = round(count / max(float(typical[time, states].sum()), 2 * count), 12)

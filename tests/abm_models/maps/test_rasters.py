@@ -51,6 +51,12 @@ def test_every_format_gives_the_same_landscape(tmp_path):
         assert read_landscape(path, **PLACE) == EXPECTED, text
 
 
+def test_a_first_row_that_counts_up_may_be_data(tmp_path):
+    (path := tmp_path / "zone.csv").write_text("1,2,3\n4,5,6\n")
+    with pytest.warns(UserWarning, match="taken for data"):
+        assert read_landscape(path).layers["zone"].tolist() == [1, 2, 3, 4, 5, 6]
+
+
 def test_an_ascii_grid_may_give_centres_and_needs_no_extra(tmp_path, monkeypatch):
     path = tmp_path / "island.txt"
     path.write_text("NCOLS 3\r\nNROWS 2\r\nXLLCENTER 5\r\nYLLCENTER 105\r\nCELLSIZE 10\r\n0 1 1 1\r\n1 0\r\n")
