@@ -69,7 +69,8 @@ def _covariates(context: Context, layout: Layout, rows: list[int]) -> dict[str, 
 def _fitting(noise: dict[str, Any], defaults: Mapping[str, Any], named: set[str]) -> dict[str, Any]:
     """The noise, without an option that is meant for the table's other kinds of noise."""
     for name, takers in (("sd", REAL), ("dispersion", ("negative_binomial",))):
-        if noise["noise"] not in takers and named.intersection(takers) and noise[name] == defaults[name]:
+        meant_for_others = noise["noise"] not in takers and named.intersection(takers)
+        if name in defaults and meant_for_others and noise[name] == defaults[name]:
             noise[name] = None
     return noise
 

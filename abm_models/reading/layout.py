@@ -79,7 +79,7 @@ def noise_columns(
 ) -> dict[str, Column]:
     """The columns that give arguments of the noise. Beside binomial counts, `effort` is often a covariate."""
     found = {name: column for name in SETTINGS if name not in axes and (column := table.find(name))}
-    named, effort = families(table, defaults["noise"]), defaults["effort"]
+    named, effort = families(table, defaults["noise"]), defaults.get("effort")
     if not named & set(REAL):
         found.pop("sd", None)
     if isinstance(effort, str) and (column := table.find(effort)):

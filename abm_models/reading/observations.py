@@ -117,13 +117,8 @@ def read_observations(
     `series`, names its series.
     """
     model = counted_as(model)
-    one_of("noise", noise, tuple(FORMULAS))
     given = {"detection": detection, "dispersion": dispersion, "background": background, "sd": sd}
-    given |= {"false_positive": false_positive, "effort": effort}
-    defaults: dict[str, Any] = {"noise": noise} | {
-        name: None if value is None and name in _OPTIONAL else check_setting(kind_of(noise, name), value)
-        for name, value in given.items()
-    }
+    defaults = _noise_options(model, noise, given | {"false_positive": false_positive, "effort": effort})
     if not (weights is None or (isinstance(weights, str) and callable(getattr(model, weights, None)))):
         raise InputError(f"weights must be the name of a method of the model, not {weights!r:.60}")
     steps = None if steps is None else whole_number("steps", steps)
@@ -205,6 +200,20 @@ def read_observations(
     return _finished(observations, steps)
 
 
+def _noise_options(model: Model, family: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of the noise, checked. A coordinate named `effort`, say, keeps that name for itself."""
+    one_of("noise", family, tuple(FORMULAS))
+    taken = set(state_space(model).names).intersection(given)
+    for name in sorted(taken):
+        if given[name] not in (None, 0):
+            raise InputError(f"the model has a coordinate {name!r}; rename it, to use the option {name}")
+    return {"noise": family} | {
+        name: None if value is None and name in _OPTIONAL else check_setting(kind_of(family, name), value)
+        for name, value in given.items()
+        if name not in taken
+    }
+
+
 def _finished(observations: Observations, steps: int | None) -> Observations:
     if steps is not None:
         observations.check_times(steps)
@@ -213,7 +222,7 @@ def _finished(observations: Observations, steps: int | None) -> Observations:
 
 def _stated(defaults: dict[str, Any], settings: Mapping[str, Column], weights: str | None) -> dict[str, Any]:
     """The arguments of `Observation` for a row that gives none of its own."""
-    effort, column = defaults["effort"], settings.get("effort")
+    effort, column = defaults.get("effort", 1.0), settings.get("effort")
     if effort is None or (column and fold(effort) == column.key):
         defaults = defaults | {"effort": 1.0}
     return defaults if weights is None else defaults | {"weights": weights}
@@ -243,7 +252,9 @@ def _observations(
     for time, selection, report, noise, source, _, covariates in entries:
         states = {name: chosen(name, at) for name, at in selection.items() if at is not None}
         try:
-            items.append(Observation(time, source=source, **report, **noise, **states, covariates=covariates))
+            items.append(
+                Observation(time, source=source, **report, **noise, **{"covariates": covariates} | states)
+            )
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
         if source in sites:

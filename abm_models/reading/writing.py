@@ -44,7 +44,7 @@ def observation_table(observations: Observations) -> pd.DataFrame:
         if item.weights is not None or item.noise.function is not None:
             raise InputError(f"{observations.source(index)}: a table cannot hold weights or a function")
     noises = [item.stated for item in observations]
-    frame = frame.assign(
+    own = dict(
         count=[_count_text(item) for item in observations],
         detection=[noise.detection for noise in noises],
         noise=[noise.family if noise.family in FORMULAS else "binomial" for noise in noises],
@@ -54,9 +54,15 @@ def observation_table(observations: Observations) -> pd.DataFrame:
         sd=[noise.dispersion if noise.family in REAL else "" for noise in noises],
         effort=[item.effort for item in observations],
     )
-    plain = [name for name, value in _DEFAULTS.items() if (frame[name] == value).all()]
+    coordinates = observations.space.names  # one of them may be called effort, sd or false_positive
+    frame = frame.assign(**{name: values for name, values in own.items() if name not in coordinates})
+    plain = [
+        name for name, value in _DEFAULTS.items() if name not in coordinates and (frame[name] == value).all()
+    ]
     # A binomial count takes its effort from a table only if that states the noise too.
-    frame = frame.drop(columns=[name for name in plain if name != "noise" or "effort" in plain])
+    frame = frame.drop(
+        columns=[name for name in plain if name != "noise" or "effort" in (*plain, *coordinates)]
+    )
     for name in dict.fromkeys(name for item in observations for name in item.covariates):
         if name in observations.columns_read and name not in frame:
             frame[name] = pd.Series([item.covariates.get(name) for item in observations], dtype=object)

@@ -91,3 +91,19 @@ def test_sites_on_a_landscape():
         (0, 2, "A", 3),
         (0, 2, "B", 1),
     ]
+
+
+@pytest.mark.parametrize("name", ["effort", "sd", "covariates"])
+def test_a_coordinate_may_have_the_name_of_a_later_keyword(name, tmp_path):
+    model = Labelled({name: 3})
+    long = read(f"time,{name},count\n0,0,4\n0,1,5\n0,2,6\n1,*,7\n1,0..1,2\n", model, detection=0.5)
+    assert [(region, noise.count, noise.detection) for _, region, _, noise in meaning(long)] == [
+        (region, count, 0.5) for region, count in (([0], 4), ([1], 5), ([2], 6), ([0, 1, 2], 7), ([0, 1], 2))
+    ]
+    assert meaning(read(f"time,{name}=1\n0,5\n", model, detection=0.5)) == meaning(long)[1:2]
+    assert meaning(read("time,count\n1,7\n", model, detection=0.5)) == meaning(long)[3:4]
+    for seen in (long, long[1:2]):
+        write_observations(seen, tmp_path / "o.csv")
+        assert meaning(read_observations(tmp_path / "o.csv", model)) == meaning(seen)
+    if name != "covariates":
+        assert "rename it" in refusal(read, "time,count\n", model, **{name: 0.5})
