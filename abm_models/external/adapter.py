@@ -200,7 +200,7 @@ class MesaSimulator(External):
     def _run(self, names: Sequence[str], steps: int, rng: np.random.Generator) -> np.ndarray:
         with _turn(new_seed(rng)):
             try:
-                return self._trace(self._made(new_seed(rng)), steps)
+                return self._trace(self._made(new_seed(rng)), steps)[:, list(map(self._names.index, names))]
             finally:
                 _release()
 

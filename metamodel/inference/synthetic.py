@@ -4,7 +4,7 @@ Wood takes the mean and covariance from many runs at each point. Here there is o
 are regressions on the parameters, so that every run in a window serves every point in it.
 
 1. Many summaries are first reduced to a few: their best linear predictions of the parameters (Fearnhead and
-   Prangle 2012), and of any squares and products of those that they clearly predict too. Such sums are also
+   Prangle 2012), and of any squares and products of those that such predictions miss. Such sums are also
    nearer to normal than their terms.
 2. The shrunk covariance of the residuals turns the summaries into components that are taken as independent.
 3. Each component's mean and log-variance are polynomials. The variance is that of held-out residuals, so the
@@ -29,7 +29,7 @@ from metamodel.inference.regression import (
 )
 from metamodel.inference.surface import count_terms
 
-_CLEARLY = 0.3  # the share of a square's variance that summaries must predict, for it to be kept
+_CLEARLY = 0.3  # the share of a square's error that the summaries must remove, for it to be kept
 _HARDLY = 0.02  # the share of a prediction's variance that the parameters must explain, beyond chance
 _SKEWED = 0.05  # the gap from the normal distribution function, beyond chance, that is too much
 
@@ -44,28 +44,36 @@ def _residuals(points: np.ndarray, values: np.ndarray, degree: int) -> tuple[np.
     return coefficients, values - terms @ coefficients
 
 
+def _telling(fitted: np.ndarray, held_out: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The combinations of some predictions that differ from each other and depend on the parameters.
+
+    Any other could only add the noise of its own regression.
+    """
+    _, singular, right = np.linalg.svd(fitted, full_matrices=False)
+    mixes = right[singular > 1e-2 * singular.max(initial=0)].T
+    centred, (n, size) = (held_out - held_out.mean(axis=0)) @ mixes, targets.shape
+    explained = ((targets.T @ centred) ** 2).sum(axis=0) / (n * (centred**2).sum(axis=0))
+    return mixes[:, explained > _HARDLY + 2 * size / n]
+
+
 def _reduced(
     points: np.ndarray, summaries: np.ndarray, observed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     n, dimension = points.shape
     degree = min(highest_degree(n, dimension), 2)
     targets = math.sqrt(n) * np.linalg.qr(monomials(points, degree))[0][:, 1:]
-    ridge = Ridge.of(summaries, targets)
-    errors = (targets - ridge.held_out)[:, dimension:]
-    unexplained, directions = np.linalg.eigh(errors.T @ errors / n)
-    curved = directions[:, unexplained < 1 - _CLEARLY][:, :dimension]
-    both = np.vstack([ridge.held_out, ridge(observed)])
-    both = np.hstack([both[:, :dimension], both[:, dimension:] @ curved])
-    # Where the summaries tell only one thing, all these predictions are of it, apart from held-out noise.
-    plain = ridge(summaries)
-    plain = np.hstack([plain[:, :dimension], plain[:, dimension:] @ curved])
-    _, singular, right = np.linalg.svd(plain, full_matrices=False)
-    both = both @ right[singular > 1e-2 * singular[0]].T
-    # One that hardly depends on the parameters could only add the noise of its own regression.
-    centred = both[:-1] - both[:-1].mean(axis=0)
-    explained = ((targets.T @ centred) ** 2).sum(axis=0) / (n * (centred**2).sum(axis=0))
-    both = both[:, explained > _HARDLY + 2 * targets.shape[1] / n]
-    return both[:-1], both[-1]
+    ridge, axes = Ridge.of(summaries, targets), np.eye(targets.shape[1])
+    fitted, held_out = ridge(summaries), ridge.held_out
+    mixes = axes[:, :dimension] @ _telling(fitted[:, :dimension], held_out[:, :dimension], targets)
+    # A square that the first predictions already give would be uncorrelated with them, and so count twice.
+    curves, first = targets[:, dimension:], held_out @ mixes
+    left = _residuals(first / first.std(axis=0), curves, 2)[1] if first.size else curves
+    errors = curves - held_out[:, dimension:]
+    gains, directions = np.linalg.eigh(((1 - _CLEARLY) * left.T @ left - errors.T @ errors) / n)
+    if (gains > _HARDLY).any():
+        mixes = np.hstack([mixes, axes[:, dimension:] @ directions[:, gains > _HARDLY][:, -dimension:]])
+        mixes = mixes @ _telling(fitted @ mixes, held_out @ mixes, targets)
+    return held_out @ mixes, ridge(observed) @ mixes
 
 
 @dataclass(frozen=True, eq=False)

@@ -97,34 +97,37 @@ def _doubts(
     return warnings, notes + [_sentence(told) for told in [pool.failures()] if told]
 
 
-def _series(points: np.ndarray, problem: RunProblem, pool: Pool) -> tuple[np.ndarray, list[str]]:
-    """(draw, time, name) draws of the series, given these working draws and the data; and notes."""
-    reports, series = problem.parts(pool.table)
-    first = 1 + int(np.flatnonzero(~np.isfinite(series).all(axis=(0, 2))).max(initial=-1))
-    if first == series.shape[1]:
-        return series[:0, :0], ["The hidden series are not kept, since some runs lack them at the last time."]
-    steadied, seen = problem.summaries.steadied, problem.observations.counted.reports
-    known = np.hstack([pool.points[pool.used], steadied(reports)])
-    wanted = np.hstack([points, np.tile(steadied(seen), (len(points), 1))])
+def _series(points: np.ndarray, problem: RunProblem, pool: Pool) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Each series' (draw, time) values, given these working draws and the data; and notes.
+
+    They begin after the last time at which any run lacks one of them.
+    """
+    counted, (reports, series) = problem.observations.counted, problem.parts(pool.table)
+    names, kept, notes = np.array(counted.names), np.isfinite(series[:, -1]).all(axis=0), []
+    if not kept.all():
+        notes.append(f"These series are not kept, as some runs end without them: {', '.join(names[~kept])}.")
+    if not kept.any():
+        return {}, notes
+    first = 1 + int(np.flatnonzero(~np.isfinite(series[..., kept]).all(axis=(0, 2))).max(initial=-1))
+    known = np.hstack([pool.points[pool.used], problem.summaries.steadied(reports)])
+    wanted = np.hstack([points, np.tile(problem.summaries.steadied(counted.reports), (len(points), 1))])
     rng = np.random.default_rng(pool.history.settings.seed(*_SERIES))
-    note = "The hidden series are those of the runs, each moved by a regression to the data and to one draw."
-    return conditioned(known, series[:, first:], wanted, rng), [note]
+    drawn = conditioned(known, series[:, first:][..., kept], wanted, rng)
+    notes.append(
+        "The hidden series are the runs' own, each moved by a regression to the data and to one draw."
+    )
+    return dict(zip(names[kept].tolist(), np.moveaxis(drawn, -1, 0), strict=True)), notes
 
 
 def _completed(draws: Draws, problem: RunProblem, gathering: Gathering, pool: Pool, states: bool) -> Draws:
     points = gathering.working(np.stack([values.ravel() for values in draws.parameters.values()], axis=1))
     warnings, notes = _doubts(points, gathering, pool, len(problem.summaries.names))
-    series, more = _series(points, problem, pool) if states else (np.zeros(0), [])
-    named = (
-        zip(problem.observations.counted.names, np.moveaxis(series, -1, 0), strict=True)
-        if series.size
-        else ()
-    )
+    series, more = _series(points, problem, pool) if states else ({}, [])
     # Tempering's marginal likelihood would be that of the summaries, up to a constant.
     settings = {name: value for name, value in draws.settings.items() if "marginal_likelihood" not in name}
     return replace(
         draws,
-        hidden_series={name: values.reshape(*draws.log_prior.shape, -1) for name, values in named},
+        hidden_series={name: values.reshape(*draws.log_prior.shape, -1) for name, values in series.items()},
         settings=settings | {"runs": len(pool.points), "failed_runs": sum(not len(row) for row in pool.rows)},
         notes=(*notes, *more, *draws.notes),
         _warnings=(*warnings, *draws._warnings),

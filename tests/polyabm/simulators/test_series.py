@@ -153,3 +153,19 @@ def test_the_commands(tmp_path, monkeypatch):
     assert polyabm.load("p.nc").parameters["size"].mean() == pytest.approx(20.7, abs=2)
     assert pd.read_csv("run/estimates.csv")["estimate"][0] == pytest.approx(20, abs=2.5)
     assert pd.read_csv("bands.csv").iloc[-1][["time", "series"]].tolist() == [6, "eggs"]
+
+
+def test_only_what_every_run_reports_is_kept():
+    def patchy(parameters, seed, steps):
+        return {
+            "time": range(1, steps + 1),
+            "ratio": [np.inf] * steps,
+            "level": whole_walk(parameters, seed, steps)[1:],
+        }
+
+    model = from_runs(patchy, ["ratio", "level"], drift=0.0)
+    seen = read_observations(TABLE, model, noise="normal", sd=0.7)
+    fitted = polyabm.fit(model, seen, PRIORS, n_runs=40, chains=2, draws=20, warmup=0, seed=1)
+    bands = polyabm.forecast(fitted, model, 1, seed=1).bands()
+    assert bands.index.tolist() == [(time, "level") for time in range(1, 7)]
+    assert "some runs end without them: ratio" in str(fitted.verdict.notes)
