@@ -98,6 +98,11 @@ def heading(text: str) -> Markup:
     return Markup("<h2>{}</h2>").format(text)
 
 
+def subheading(text: str) -> Markup:
+    """The title of a part of a section."""
+    return Markup("<h3>{}</h3>").format(text)
+
+
 def paragraph(text: str) -> Markup:
     """Running text."""
     return Markup("<p>{}</p>").format(text)

@@ -13,7 +13,7 @@ from abm_models.language.structure import structure_of
 from abm_models.observations.noise import Noise
 from abm_models.support.errors import InputError
 from abm_models.support.parameters import has_parameter, with_parameters
-from polyabm.forecasting.paths import Request, run_forward, values_at
+from polyabm.forecasting.paths import Request, check_length, run_forward, values_at
 from polyabm.results.reading import AgentView
 from polyabm.results.record import SparseTrajectories
 
@@ -129,6 +129,7 @@ class TrueCounts:
         """The simulation that the later observations need, and the observation behind each of its counts."""
         observations, now = self._observations, int(self._agents.times[-1])
         steps = int((observations.times + self._acts).max()) - now
+        check_length(steps, observations.space.size, len(observations))
         at = [observations.times == now + step for step in range(steps + 1)]
         of_states = [np.flatnonzero(rows & ~self._acts) for rows in at]
         of_actions = [np.flatnonzero(rows & self._acts) for rows in at[:-1]]

@@ -20,7 +20,7 @@ from abm_models.support.parallel import Seed, seed_sequence
 from abm_models.support.parameters import by_entry, get_parameter, usual_name
 from polyabm.forecasting.caveats import caveats, undone_changes
 from polyabm.forecasting.culls import Cull, placed
-from polyabm.forecasting.paths import Paths, Request, run_forward, values_at
+from polyabm.forecasting.paths import Paths, Request, check_length, run_forward, values_at
 from polyabm.results import AgentDraws, Posterior, Record, reading
 from polyabm.results.answers.standing import cell_maps
 from polyabm.results.reading import AgentView
@@ -204,6 +204,7 @@ def forecast(
     else:
         agents = matching_agents(posterior, model, "a forecast")
         chosen, kept = _chosen(agents, draws, steps)
+        check_length(steps, agents.space.size, len(agents.population) * len(chosen))
     parameters = by_entry(model, parameters or {})
     values, fixed = _parameters(posterior, model, chosen, parameters)
     columns = {name: column.ravel() for name, column in values.items()}

@@ -133,6 +133,12 @@ def _shared(request: Request, varying: list[str]) -> Request:
     return replace(request, structure=structure) if same else request
 
 
+def check_length(steps: int, n_states: int, n_draws: int) -> None:
+    """Refuse a simulation that is far too long, before anything is built for its steps."""
+    needed = steps * (96.0 * n_states + 16.0 * n_draws + 1000)
+    check_limit("memory_bytes", needed, f"a forecast of {steps:,} steps", "use fewer steps or draws")
+
+
 def run_forward(
     request: Request,
     final: np.ndarray,

@@ -41,7 +41,7 @@ class Comparison:
     notes: tuple[str, ...]
 
     def plot(self) -> "Figure":
-        """Each population through time on both sides, as its median and its band."""
+        """Each population through time on both sides, as its median, its mean and its band."""
         sides = [reading.agents(getattr(self, side).data, "") for side in _SIDES]
         times, start = sides[0].times, self.table.index.get_level_values("time").min() - 1
 
@@ -52,6 +52,7 @@ class Comparison:
                 own = times[times >= start * index]
                 axis.fill_between(own, lower, upper, color=pages.colour(index), alpha=0.2, lw=0)
                 axis.plot(own, median, color=pages.colour(index), label=name)
+                axis.plot(own, counts.mean(axis=0)[-len(own) :], color=pages.colour(index), ls="--", lw=0.9)
             axis.axvline(start, color="#555555", ls=":", label="start of the forecast")
             axis.locator_params(integer=True)
             axis.set_ylim(bottom=0)
@@ -66,14 +67,15 @@ class Comparison:
         return self.table[times == times.max()]
 
     def _blocks(self) -> Iterator[str]:
+        yield pages.subheading("What would the scenario change?")
         yield pages.paragraph(
             "A forecast under the scenario, beside a baseline without it, from the same draws."
         )
         yield pages.bullets(self.notes)
-        caption = f"The median and {100 * self.level:g}% interval of each population."
+        caption = f"Each population's median, its mean (dashed) and its {100 * self.level:g}% interval."
         yield pages.picture(self.plot(), "The scenario beside the baseline", caption)
         last, every = (
-            t.reset_index().round(3).rename(columns=lambda c: c.replace("_", " "))
+            t.reset_index().round({"error": 4}).rename(columns=lambda c: c.replace("_", " "))
             for t in (self._at_last, self.table)
         )
         yield pages.table(last, index=False)

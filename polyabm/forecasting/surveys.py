@@ -132,6 +132,7 @@ def _in_turn(draws: _Draws, survey: list[Observation], every: int, number: int, 
     first, last = (
         end(item.time + bool(item.actions) * (end is max) for item in survey) for end in (min, max)
     )
+    check_limit("memory_bytes", 1e3 * number * len(survey), f"{number:,} surveys", "lower most")
     shifts = max(draws.now + every - first, 0) + every * np.arange(number)
     items = [_blank(item, shift) for shift in shifts.tolist() for item in survey]
     noises, true, totals = draws.counted(items, (last + shifts).tolist(), *options)
@@ -193,6 +194,8 @@ def blank_surveys(
         *asked.notes,
         f"A survey comes after every {f'{every} steps' if every > 1 else 'step'} of the model.",
     ]
+    if (gone := asked.at_last() == 0).mean() >= level:
+        return blanks.blanks_needed([(np.zeros(gone.shape), gone)], level, asked.subject, asked.notes)
     for number in sorted({min(_FIRST_TRY, most), most}):
         found = blanks.blanks_needed(
             _in_turn(asked, items, every, number, *options), level, asked.subject, notes

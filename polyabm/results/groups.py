@@ -8,6 +8,7 @@ from polyabm.results.naming import SAMPLE, Namer, label_array, text
 from polyabm.results.record import Pointwise, Record
 
 REPORT = "count"  # the variable of each group, by which ArviZ pairs them
+_TIES, _NUDGE = 5, 1e-10
 _MEANINGS = {
     "component": "the exact log-likelihood of each independent component, with its trajectory summed out",
     "observation": "the log-likelihood of each observation given the draw's trajectory",
@@ -32,9 +33,16 @@ def _draws(values: np.ndarray, dim: str, labels: np.ndarray, attrs: dict[str, st
     return xr.Dataset({REPORT: ((*SAMPLE, dim), values)}, coords, attrs)
 
 
+def _untied(values: np.ndarray) -> np.ndarray:
+    """ArviZ 1 refuses a part whose lowest values are all equal, as those of a count of few agents are."""
+    tied = (values == values.min(axis=(0, 1))).sum(axis=(0, 1)) >= _TIES
+    nudges = np.random.default_rng(0).random((*values.shape[:2], 1))
+    return values - _NUDGE * nudges * tied if tied.any() else values
+
+
 def _log_likelihood(found: Pointwise) -> xr.Dataset:
     attrs = {"by": found.by, "meaning": _MEANINGS[found.by]}
-    return _draws(found.values, found.by, label_array(found.labels), attrs)
+    return _draws(_untied(found.values), found.by, label_array(found.labels), attrs)
 
 
 def observation_nodes(record: Record) -> dict[str, xr.Dataset]:

@@ -16,7 +16,7 @@ from polyabm.results.naming import label_array
 
 _AXES = (("y", "x"), ("northing", "easting"), ("north", "east"), ("latitude", "longitude"), ("lat", "lon"))
 _SITE_COLUMNS = ["name", "x", "y"]
-_MOST_SURVEYED = 1 / 3  # of the cells; where more are counted, marking them would hide the map
+_MOST_SURVEYED = 0.5  # of the cells; where more are counted, marking them would hide the map
 
 
 def place_coordinates(space: StateSpace) -> tuple[str, ...]:
@@ -105,11 +105,13 @@ def sites_of(observations: Observations) -> pd.DataFrame | None:
     """The name, x and y of each point on a map that was surveyed. On a plain grid, x and y are labels."""
     space, places = observations.space, place_coordinates(observations.space)
     most = _MOST_SURVEYED * math.prod(place_shape(space))
+    standing = np.array([not item.actions for item in observations], dtype=bool)
     if len(observations) and landscape_of(space):
-        points = _points(observations).dropna().drop_duplicates()
+        points = _points(observations)
+        points = points[points["own"] | standing].dropna().drop_duplicates()
         sites = points[points["own"] | ((~points["own"]).sum() <= most)]
     elif len(observations) and len(places) == 2:
-        cells = np.setdiff1d(_single_places(observations), -1)
+        cells = np.setdiff1d(_single_places(observations)[standing], -1)
         sites = (
             place_table(space)
             .iloc[cells if len(cells) <= most else []]

@@ -22,6 +22,7 @@ _CONDITIONAL = (
     "trajectories out, as an exact or binomial count does. loo overrates how well those are predicted, and "
     "its Pareto k may not show it. To compare such models, hold observations back, or use temper=True."
 )
+_NOT_KEPT = "The run began in an earlier release, so it has no log_likelihood or posterior_predictive."
 _ONE_PART = (
     "The problem is a single component, so log_likelihood has one number for each draw, which loo cannot "
     "use. log_likelihood='observation' gives one for each observation, given the trajectory."
@@ -38,7 +39,8 @@ class Checks:
             one_of("log_likelihood by", pointwise, ("component", "observation"))
         if not isinstance(predictive, bool | np.bool_):
             raise InputError(f"posterior_predictive must be True or False, not {predictive!r:.40}")
-        self._target, self._observations, self.predictive = target, target.recorded, bool(predictive)
+        self._layout, self._observations, self.predictive = target.layout, target.recorded, bool(predictive)
+        self._first_named = target.settings[0][1]
         if (pointwise or predictive) and not len(self._observations):
             raise InputError("log_likelihood and posterior_predictive need observations, and there are none")
         if predictive and all(item.noise.count is None for item in self._observations):
@@ -55,6 +57,10 @@ class Checks:
         self._forms = self._batch = None
         if predictive or self.by == "observation":
             self._forms, self._batch = target.layout.counted(self._observations), self._observations.batch()
+
+    def _identity(self) -> Any:
+        """What a checkpoint compares."""
+        return self.by, self.predictive
 
     def check_size(self, n_draws: int) -> None:
         """Refuse a run whose groups would not fit in memory."""
@@ -76,7 +82,7 @@ class Checks:
         true = np.asarray(self._forms @ position.counts, dtype=np.int64)
         if detectors := self._observations.detectors:
             true, matrix = true.astype(float), detectors.matrix(position.setting[0])
-            true[detectors.rows] = detectors.true(matrix, *self._target.layout.split(position.counts)[:2])
+            true[detectors.rows] = detectors.true(matrix, *self._layout.split(position.counts)[:2])
         return true
 
     def _each(self, run: Run, work: Callable[..., np.ndarray]) -> np.ndarray:
@@ -93,12 +99,13 @@ class Checks:
 
     def _restricted(self) -> int:
         """The number of observations that give some true counts no likelihood."""
-        named = self._target.settings[0][1]
-        return sum(item.noise.support(named) != (0, np.inf) for item in self._observations)
+        return sum(item.noise.support(self._first_named) != (0, np.inf) for item in self._observations)
 
     def added_to(self, record: Record, run: Run) -> Record:
         """The record with the groups that were asked for, and what a reader of them must know."""
         notes, batch = list(record.notes), self._batch
+        if (self.by or self.predictive) and not {"component_logs", "named"} & set(run.chains[0].trace.rows):
+            return replace(record, notes=[*notes, _NOT_KEPT])
         if self._components:
             labels, component_of = self._components
             found = Pointwise(

@@ -19,6 +19,7 @@ from polyabm.sampler.target import Target
 Statistic = Callable[[Trajectory], float] | Mapping[str, Any]
 TOTALS = ("sums", "entries", "presence")
 _MOST_PROBES = 4
+_CHECKS = "checks of the model"  # among the statistics `given`, so that a sampler made from those has them
 
 
 def nested_squares(space: StateSpace) -> dict[str, dict[str, Any]]:
@@ -87,6 +88,7 @@ class Quantities:
         self._at_cap = target.problem.at_cap if tabled else None
         space = target.structure.space
         wanted: dict[str, Any] = {**nested_squares(space), **(statistics or {})}
+        self._target, self.checks = target, wanted.pop(_CHECKS, None) or Checks(target)
         if PATH_PROBE in wanted:
             raise InputError(f"the sampler has a statistic of its own called {PATH_PROBE!r}; rename yours")
         selections = {name: s for name, s in wanted.items() if isinstance(s, Mapping)}
@@ -107,7 +109,6 @@ class Quantities:
         self.kind_of = np.ascontiguousarray(self.kind_of)
         self.n_kinds = int(self.kind_of.max()) + 1
         self._cell_of, self._n_cells = cells_of(space)
-        self._target, self.checks = target, Checks(target)
         self.n_probes = min(self.layout.steps, _MOST_PROBES)
         self._weights = np.random.default_rng(0).integers(
             -999, 999, (self.layout.steps, space.size), np.int16
@@ -121,7 +122,7 @@ class Quantities:
         self.checks = checks = Checks(self._target, leader, log_likelihood, posterior_predictive)
         checks.check_size(n_draws)
         if checks.by or checks.predictive:
-            self.given.append(("checks", (checks.by, checks.predictive)))
+            self.given.append((_CHECKS, checks))
 
     def extras(self, state: Any, warming: bool) -> Extras:
         """Room for what only kept draws record, in a chain that is at `state`."""

@@ -24,6 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--moves", type=_moves, metavar="NAME[,NAME]", help="flips is the paper's algorithm (default: auto)")
     add("--keep-trajectories", action="store_true", help="save every draw's whole trajectory")
+    add("--log-likelihood", action="store_true", default=None, help="save it in parts, for ArviZ's loo")
+    add("--posterior-predictive", action="store_true", default=None, help="save simulated reports, for ArviZ")
     options.add_sampler_limits(parser)
 
 
@@ -31,6 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     inputs = options.read_inputs(arguments)
     model = inputs.file.agent_model("sample", "use filter or fit")
     given = options.given(arguments, "fermionic", "moves", "keep_trajectories", "start_seconds", "cap_scale")
+    given |= options.given(arguments, "log_likelihood", "posterior_predictive")
     sample = partial(
         polyabm.sample, model, inputs.observations, inputs.steps, derived=inputs.derived(arguments)
     )

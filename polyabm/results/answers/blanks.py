@@ -10,16 +10,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import xlog1py
 
 from abm_models.support import pages
+from polyabm.results import reading
 from polyabm.results.answers.standing import mean_and_error
+from polyabm.results.record import PREFIX
 
 MOST_REPEATS = 1000
 _FEW_DRAWS = 30  # effective ones, below which an answer is only rough
 _MOST_ROWS = 20  # of a table that never reaches the level
 # For each number of surveys from 0: each draw's log-probability of so many blanks, and whether it is gone.
 Course = Iterable[tuple[np.ndarray, np.ndarray]]
+
+
+def _percent(probability: float) -> str:
+    """Draws can never show certainty."""
+    return (
+        "over 99.9%" if probability > 0.999 else "under 0.1%" if probability < 0.001 else f"{probability:.1%}"
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,17 +49,16 @@ class BlankSurveys:
     @property
     def _headline(self) -> str:
         now, level = self.table["probability"].iloc[0], f"{100 * self.level:g}%"
-        start = f"The probability that there are no {self.subject} left is {now:.1%}"
+        start = f"The probability that there are no {self.subject} left is {_percent(now)}"
         if self.needed is None:
             tried, best = self.table.index[-1], self.table["probability"].max()
-            return (
-                f"{start}. Up to {tried:,} blank surveys would not make it {level}, but {best:.1%} at most."
-            )
+            return f"{start}. Up to {tried:,} blank surveys would not make it {level}, but {_percent(best)}."
         if not self.needed:
             return f"{start}, so no further survey is needed for {level}."
         return f"{start}. {self.needed:,} blank survey{'s' * (self.needed > 1)} would make it {level}."
 
     def _blocks(self) -> Iterator[str]:
+        yield pages.subheading(f"Are the {self.subject} gone?")
         yield pages.paragraph(self._headline)
         yield pages.bullets(self.notes)
         if len(self.table) > 1:
@@ -60,7 +69,7 @@ class BlankSurveys:
                 "chance": "chance of all blank",
             }
             yield pages.table(
-                self.table.iloc[rows].round(3).rename(columns=titles).rename_axis("blank surveys")
+                self.table.iloc[rows].round({"error": 4}).rename(columns=titles).rename_axis("blank surveys")
             )
 
     def __repr__(self) -> str:
@@ -80,6 +89,27 @@ def repeated(logs: np.ndarray, gone: np.ndarray, most: int, before: np.ndarray |
 def missed(counts: np.ndarray, detection: Any) -> np.ndarray:
     """The log of the chance that a survey finds none of so many agents."""
     return np.asarray(xlog1py(counts, -detection))
+
+
+def usual_detection(tree: xr.DataTree) -> float:
+    """The median chance that an observation had of finding one agent, as far as the file shows; or a half."""
+    table = tree["observed_data"].variables if "observed_data" in tree.children else {}
+    named = {str(key).removeprefix(PREFIX): v for key, v in tree.attrs.items() if str(key).startswith(PREFIX)}
+    named |= {n: np.median(v) for n, v in reading.Parameters(reading.with_role(tree, "parameter")).items()}
+    if not {"noise", "detection"} <= set(table):
+        return 0.5
+    given = [pd.Series(table[name].to_numpy() if name in table else 1.0) for name in ("detection", "effort")]
+    rate, effort = (
+        pd.to_numeric(e.map(lambda v: named.get(v, v)), errors="coerce").to_numpy() for e in given
+    )
+    family = table["noise"].to_numpy()
+    by_chance, by_rate = (
+        np.isin(family, ["binomial", "presence"]),
+        np.isin(family, ["poisson", "negative_binomial"]),
+    )
+    unseen = np.where(by_chance, (1 - np.minimum(rate, 1)) ** effort, np.exp(-rate * effort))
+    unseen = unseen[(by_chance | by_rate) & (unseen < 1)]
+    return float(f"{1 - np.median(unseen):.2g}") if len(unseen) else 0.5
 
 
 def _row(logs: np.ndarray, gone: np.ndarray) -> dict[str, float]:

@@ -27,7 +27,7 @@ _QUESTIONS = ("presence", "total", "map")
 _MOST_BRANCHES, _FEWEST_DRAWS = 64, 20  # joint reports that are followed, and the effective draws behind each
 _CLASSES = 6  # into which a total or a parameter is cut
 _IN_DOUBT = 0.02
-_SHOWN = 10
+_SHOWN, _FEW_FINDS = 10, 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,10 +48,11 @@ class SiteRanking:
         return f"The sites that would tell most about {self.about}, with the information in bits."
 
     def _top(self, most: int) -> pd.DataFrame:
-        top = self.table.head(most).round({"chance": 3, "alone": 4, "added": 4})
+        top = self.table.head(most).round({"chance": 4, "alone": 4, "added": 4})
         return top.set_axis(pd.RangeIndex(1, len(top) + 1, name="rank"))
 
     def _blocks(self, most: int = _SHOWN) -> Iterator[str]:
+        yield pages.subheading("Where should the next survey go?")
         yield pages.paragraph(self._headline)
         yield pages.bullets(self.notes)
         top = self._top(most)
@@ -147,6 +148,11 @@ def ranked(
         np.flatnonzero(waiting).tolist(), key=lambda site: (-round(added[site], 12), -alone[site])
     )
     blank = chances[:, np.searchsorted(owner, np.arange(len(sites)))].mean(axis=0)
+    if 0 < (behind := np.count_nonzero(chances[:, np.argmax(owner == order[0])] < 1)) < _FEW_FINDS:
+        notes = [
+            *notes,
+            f"Only {behind} draws have anything to find at the first site, so the order is rough.",
+        ]
     scores = pd.DataFrame({"chance": np.maximum(1 - blank, 0), "alone": alone, "added": added}, sites.index)
     table = sites.rename(columns={name: f"{name}_" for name in scores}).join(scores)
     return SiteRanking(table.iloc[order], chosen, asked[1], tuple(notes))

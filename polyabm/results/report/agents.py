@@ -10,11 +10,9 @@ import xarray as xr
 
 from abm_models.support import pages
 from abm_models.support.errors import InputError
-from polyabm.results import reading
 from polyabm.results.answers import blanks, ranking, standing
 from polyabm.results.answers.regions import states_in, subject
 from polyabm.results.reading import AgentView
-from polyabm.results.record import PREFIX
 from polyabm.results.report import figures, maps, rasters
 from polyabm.results.report.figures import MOST_KINDS
 from polyabm.results.report.scene import Scene
@@ -85,11 +83,12 @@ def _totals(agents: AgentView, regions: Mapping[str, Any], times: Any) -> pd.Dat
     for name, region in regions.items():
         table = standing.totals(agents, region, None, times, _LEVEL).reset_index()
         tables.append(table.set_axis(pd.Index([name] * len(table), name="region")))
-    return pd.concat(tables).round({"error": 3, "gone": 3}).rename(columns=_TITLES)
+    return pd.concat(tables).round({"error": 4}).rename(columns=_TITLES)
 
 
 def _totals_blocks(agents: AgentView, regions: Mapping[str, Any]) -> Iterator[str]:
     regions = {"everywhere": None, **regions}
+    yield pages.subheading("How many are there?")
     yield pages.paragraph("The number of agents at the last time, and the probability that there are none.")
     yield pages.table(_totals(agents, regions, agents.times[-1]).drop(columns="draws"))
     known = [
@@ -97,27 +96,6 @@ def _totals_blocks(agents: AgentView, regions: Mapping[str, Any]) -> Iterator[st
     ]
     if len(known) > 1:
         yield pages.folded("The same at every time", pages.table(_totals(agents, regions, known)))
-
-
-def _usual_detection(tree: xr.DataTree) -> float:
-    """The median chance that an observation had of finding one agent, as far as the file shows; or a half."""
-    table = tree["observed_data"].variables if "observed_data" in tree.children else {}
-    named = {str(key).removeprefix(PREFIX): v for key, v in tree.attrs.items() if str(key).startswith(PREFIX)}
-    named |= {n: np.median(v) for n, v in reading.Parameters(reading.with_role(tree, "parameter")).items()}
-    if not {"noise", "detection"} <= set(table):
-        return 0.5
-    given = [pd.Series(table[name].to_numpy() if name in table else 1.0) for name in ("detection", "effort")]
-    rate, effort = (
-        pd.to_numeric(e.map(lambda v: named.get(v, v)), errors="coerce").to_numpy() for e in given
-    )
-    family = table["noise"].to_numpy()
-    by_chance, by_rate = (
-        np.isin(family, ["binomial", "presence"]),
-        np.isin(family, ["poisson", "negative_binomial"]),
-    )
-    missed = np.where(by_chance, (1 - np.minimum(rate, 1)) ** effort, np.exp(-rate * effort))
-    missed = missed[(by_chance | by_rate) & (missed < 1)]
-    return float(f"{1 - np.median(missed):.2g}") if len(missed) else 0.5
 
 
 def _ranking_blocks(agents: AgentView, found: ranking.SiteRanking, most: int) -> Iterator[str]:
@@ -133,7 +111,12 @@ def _ranking_blocks(agents: AgentView, found: ranking.SiteRanking, most: int) ->
 
 def _surveys(tree: xr.DataTree, agents: AgentView, given: set[type]) -> Iterator[str]:
     """Blank surveys and next sites, for a search like those that were made, unless they are `given`."""
-    space, (n_chains, n_draws), detection = agents.space, agents.population.shape[:2], _usual_detection(tree)
+    space, (n_chains, n_draws), detection = (
+        agents.space,
+        agents.population.shape[:2],
+        blanks.usual_detection(tree),
+    )
+    yield pages.subheading("Further surveys")
     yield pages.paragraph(
         f"Suppose that a search of a place at time {agents.times[-1]} finds each agent there with the chance "
         f"{detection:g}. For other surveys, use blank_surveys and rank_sites, or the command ask."
@@ -165,5 +148,5 @@ def questions(
             yield from answer._blocks()
     given = set(map(type, answers))
     if not {blanks.BlankSurveys, ranking.SiteRanking} <= given and "individuals" not in tree.children:
-        first, *rest = _surveys(tree, agents, given)
-        yield from [first, *rest] if rest else ()
+        blocks = list(_surveys(tree, agents, given))
+        yield from blocks if blocks[2:] else ()  # those two only introduce the rest

@@ -22,8 +22,8 @@ class _StatesOnly(Model):
     def states(self) -> dict[str, Any]:
         return self.space.coordinates
 
-    def actions(self, agents: Agents) -> dict[str, Agents]:
-        return {"stay": agents}
+    def actions(self, agents: Agents) -> dict[str, Any]:
+        return {"stay": agents, "leave": []}  # for agents that never change, a table would need no times
 
     def rule(self, agents: Agents, sensed: Any) -> dict[str, float]:
         return {"stay": 1.0}

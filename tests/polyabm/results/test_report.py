@@ -117,25 +117,18 @@ def test_a_posterior_without_moves_shows_none(moves):
     assert "share of the time" not in posterior._repr_html_()
 
 
-@pytest.mark.parametrize("width", [420, 1100])
-def test_in_a_browser(marked_up, tmp_path, width):
+def look_inside(path, expression, width):
+    """What some JavaScript finds in a `page`. That allows no scripts, so one of the test's own frames it."""
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if browser is None:
         pytest.skip("Chromium is not installed")
-    # The report allows no scripts, so a page of the test's own holds it in a frame and looks inside.
-    probe = tmp_path / "probe.html"
-    content = json.dumps(marked_up[1].read_text(encoding="utf-8")).replace("<", "\\u003c")
+    probe = path.with_name(f"probe{width}.html")
+    content = json.dumps(path.read_text(encoding="utf-8")).replace("<", "\\u003c")
     probe.write_text(f"""<!DOCTYPE html><iframe width={width} height=800></iframe><pre></pre><script>
         const frame = document.querySelector("iframe");
         frame.onload = () => {{
             const page = frame.contentDocument, root = page.documentElement;
-            document.querySelector("pre").textContent = JSON.stringify({{
-                title: page.title, text: page.body.innerText,
-                strays: page.querySelectorAll("script, b").length,
-                images: [...page.images].map(image => image.naturalWidth),
-                overflow: root.scrollWidth - root.clientWidth,
-                edge: getComputedStyle(page.querySelector(".banner")).borderLeftWidth,
-            }});
+            document.querySelector("pre").textContent = JSON.stringify({expression});
             frame.remove();
         }};
         frame.srcdoc = {content};</script>""")
@@ -143,9 +136,21 @@ def test_in_a_browser(marked_up, tmp_path, width):
     flags += "disable-component-update disable-sync dump-dom virtual-time-budget=5000"
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags += " no-sandbox"
-    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
+    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={probe.with_suffix('')}"]
     dom = subprocess.run([*command, probe.as_uri()], capture_output=True, timeout=180, check=True).stdout
-    seen = json.loads(unescape(re.search("<pre>(.*?)</pre>", dom.decode(), re.DOTALL)[1]))
+    return json.loads(unescape(re.search("<pre>(.*?)</pre>", dom.decode(), re.DOTALL)[1]))
+
+
+@pytest.mark.parametrize("width", [420, 1100])
+def test_in_a_browser(marked_up, width):
+    expression = """{
+        title: page.title, text: page.body.innerText,
+        strays: page.querySelectorAll("script, b").length,
+        images: [...page.images].map(image => image.naturalWidth),
+        overflow: root.scrollWidth - root.clientWidth,
+        edge: getComputedStyle(page.querySelector(".banner")).borderLeftWidth,
+    }"""
+    seen = look_inside(marked_up[1], expression, width)
     assert seen["title"] == "Posterior for </title><b>Grippe à Liège</b>"
     assert all(label in seen["text"] for label in MARKUP) and seen["strays"] == 0
     assert len(seen["images"]) == 6 and min(seen["images"]) > 500
