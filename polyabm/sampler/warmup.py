@@ -108,7 +108,7 @@ def _most_efficient(thin: int, ess: float, unit_work: float, draw_work: float) -
 
 
 def _next_thin(
-    tuning: Tuning, stage: int, ess: float, unit_work: float, draw_work: float, focusing: bool
+    tuning: Tuning, stage: int, ess: float, unit_work: float, draw_work: float, focusing: bool, lags: bool
 ) -> Tuning:
     if tuning.settled and ess >= _DOUBTED_ESS:
         return tuning
@@ -116,7 +116,7 @@ def _next_thin(
     if stage == 0:  # the chains were still leaving their starts, so the estimate says little
         return replace(tuning, thin=min(max(tuning.thin, least), most))
     wanted = tuning.thin if ess >= _WANTED_ESS else math.ceil(tuning.thin * min(_WANTED_ESS / ess, 3))
-    if ess >= _WANTED_ESS and tuning.thin > 5 and tuning.thin * unit_work > _MOST_WORK / 10:
+    if lags and ess >= _WANTED_ESS and tuning.thin > 5 and tuning.thin * unit_work > _MOST_WORK / 10:
         wanted += wanted // 2  # in a hard problem, the very slowest quantity lags far behind the others
     wanted = max(wanted, _most_efficient(tuning.thin, ess, unit_work, draw_work))
     at_limit = tuning.stages_at_limit + (tuning.thin >= 0.7 * most)
@@ -138,6 +138,11 @@ def _scheduled(
     longest, updating = max(_CYCLE_WORK, 5 * handover), PARAMETERS in unit_work
     if updating:  # then most of the point of thinning is to update them more often
         longest = max(unit_work[PARAMETERS] + _TURN_WORK * leader.tabled, work * leader.sweep_units)
+        if leader.tabled:  # if refilling the tables costs a good part of a sweep, two sweeps share it
+            weights = target.problem.weights
+            turn = unit_work[PARAMETERS] + _TURN_WORK + weights.rule.size + weights.likelihood.size
+            turn += target.layout.size / 10
+            longest = max(longest, 2 * work * leader.sweep_units * (3 * turn > work * leader.sweep_units))
     cycles = 1 if leader.draws_exactly else min(tuning.thin, math.ceil(tuning.thin * work / longest))
     lead, period = math.ceil(tuning.thin / cycles), 1
     if cycles == 1 or updating:
@@ -188,7 +193,11 @@ def after_stage(
     if PARAMETERS in unit_work and not leader.tabled:  # each unit is then followed by an update
         lead_work += min(unit_work[PARAMETERS] + _TURN_WORK, 2 * lead_work)
     draw_work = _TURN_WORK + leader.target.layout.n_cells / 10
-    tuning = _next_thin(tuning, run.stage, ess, lead_work, draw_work, focusing)
+    # Parameters that the tables' moves hold back are the slowest quantities, so a lag would show in them.
+    lags = not (len(unknowns) and leader.tabled) or bool(
+        np.any(_effective_shares(run, "parameters") < _DOUBTED_ESS)
+    )
+    tuning = _next_thin(tuning, run.stage, ess, lead_work, draw_work, focusing, lags)
     if ess >= _WANTED_ESS and (ample := leader.ample_thin(settings[leader.name])):
         tuning = replace(tuning, thin=min(tuning.thin, ample))
     return _scheduled(tuning, leader, unit_work, shares)
