@@ -16,13 +16,11 @@ from typing import Any
 import numpy as np
 
 from abm_models.support.jit import kernel
+from abm_models.support.records import record_type
 
 OTHER, EFFECT, NORMAL, BETA, GAMMA, STUDENT, LOGNORMAL, LOGISTIC = range(8)
-FORM = np.dtype(
-    [(name, "i8") for name in ("family", "mean", "sd", "first_knot", "end_knot")]
-    + [(name, "f8") for name in ("lower", "upper", "loc", "scale", "p", "q", "constant")]
-)
-KNOT = np.dtype([("free", "f8"), ("level", "f8"), ("slope", "f8"), ("doubt", "f8")])
+FORM = record_type(i8="family mean sd first_knot end_knot", f8="lower upper loc scale p q constant")
+KNOT = record_type(f8="free level slope doubt")
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 

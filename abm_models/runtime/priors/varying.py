@@ -94,7 +94,8 @@ def grouped(varying: Mapping[str, Varying], transforms: Mapping[str, Transform])
     members: dict[tuple[float | str, float | str], list[str]] = {}
     for name, prior in varying.items():
         members.setdefault((prior.mean, prior.sd), []).append(name)
-    needs = {key: [(varying[h].mean, varying[h].sd) for h in key if h in varying] for key in members}
+    above = {key: [varying[h] for h in key if isinstance(h, str) and h in varying] for key in members}
+    needs = {key: [(prior.mean, prior.sd) for prior in priors] for key, priors in above.items()}
     try:
         order = list(TopologicalSorter(needs).static_order())
     except CycleError as error:

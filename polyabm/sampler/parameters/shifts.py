@@ -58,8 +58,8 @@ def _found(target: Target, vectors: Sequence[np.ndarray]) -> list[tuple[int, np.
         owner = np.nan_to_num(np.rint(_slopes(target, graded) / slopes) - 1).clip(0, len(entries) - 1)
         owner = owner.astype(int)
         for index, direction, own in leaders:
-            undoing = -np.bincount(owner, slopes * own, len(entries))
-            undoing /= np.maximum(np.bincount(owner, slopes**2, len(entries)), 1e-300)
+            squares = np.maximum(np.bincount(owner, slopes**2, len(entries)), 1e-300)
+            undoing = -np.bincount(owner, slopes * own, len(entries)) / squares
             left = (own + undoing[owner] * slopes)[slopes != 0]
             if not direction[entries].any() and left @ left < own @ (own * (slopes != 0)) / 2:
                 shifts.append((index, direction.copy()))

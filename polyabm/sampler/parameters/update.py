@@ -87,7 +87,9 @@ class ParameterUpdate:
         unknowns, vectors = self.target.unknowns, [np.flatnonzero(mask) for mask in self._masks[1:]]
         if not unknowns.effects:
             return None
-        singles = [index for entries in vectors for index in entries if self.blocks.interpreted[index]]
+        singles = [
+            index for entries in vectors for index in entries.tolist() if self.blocks.interpreted[index]
+        ]
         return Weave(unknowns, unknowns.unread, singles, shifts(self.target, vectors))
 
     @cached_property

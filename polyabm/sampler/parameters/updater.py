@@ -30,7 +30,7 @@ class Updater:
             first += blocks.n_blocks
         # This one has the statistics for whatever is moved in Python.
         self._whole = self._made(update.blocks, update.arrays, {}, 0) if update.weave else self._turns[0]
-        self._spread = settings.get("spread", update.weave and update.weave.first_spread)
+        self._spread = settings.get("spread", update.weave.first_spread if update.weave else np.zeros(0))
         self._reweighs = self._target.sensing.varies and not self._target.is_compiled
         self._takes_panels = self._target.is_compiled
 

@@ -200,7 +200,7 @@ def empty_forest(problem: Problem, typical_rule: np.ndarray) -> Forest:
         beta=np.zeros(layout.n_cells, dtype=np.float32),
         line=np.zeros(layout.steps + 1, STEP),
         options=np.zeros(2 * int(np.diff(family["entry_starts"]).max()) + layout.n_actions + 1),
-        **patterns,
+        **patterns,  # type: ignore[arg-type]
         **deaf(),
         states=pack(key=family["keys"], entries=family["entry_starts"], wide=("key",)),
         acts=family["acts"],

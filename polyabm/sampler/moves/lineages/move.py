@@ -102,7 +102,8 @@ class Lineages(Move):
         )
         forest = held_forest(forest) if conditions.held else forest
         if hearing := self.target.hearing:
-            forest = replace(forest, **hearing.ears() | hearing.ears_at(self.target.settings[0]))
+            ears: dict[str, Any] = hearing.ears() | hearing.ears_at(self.target.settings[0])
+            forest = replace(forest, **ears)
         return partial(LineageMover, problem, forest, self._mixture(settings), conditions.rate > 0)
 
     def retune(self, settings: Settings, total: Arrays, stage: Stage) -> tuple[Settings, float]:
@@ -141,7 +142,8 @@ class LineageMover(Mover):
     def reweigh(self, position: Position) -> None:
         set_weights(self._forester.forest, position.weights)
         if hearing := position.target.hearing:
-            self._forester.forest = replace(self._forester.forest, **hearing.ears_at(position.setting))
+            ears: dict[str, Any] = hearing.ears_at(position.setting)
+            self._forester.forest = replace(self._forester.forest, **ears)
 
     def step(self, position: Position, rng: np.random.Generator, n_units: int) -> None:
         if position.target.hearing:
