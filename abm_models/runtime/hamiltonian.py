@@ -81,7 +81,7 @@ def _fitted(chart: Chart, points: np.ndarray, slopes: np.ndarray) -> tuple[float
     """The mean square of the kicks, and the glider that makes it least."""
     flat = points.reshape(-1, n := points.shape[2])
     charted = [each[::2] for each in map(chart.charted, flat, slopes.reshape(-1, n))]
-    places, slopes = np.moveaxis(charted, 1, 0).reshape(2, *points.shape)
+    places, slopes = np.array(charted).swapaxes(0, 1).reshape(2, *points.shape)
     x, g = ((each - each.mean(axis=1, keepdims=True)).reshape(-1, n) for each in (places, slopes))
     with np.errstate(all="ignore"):
         scale = np.sqrt(x.std(axis=0) / g.std(axis=0))

@@ -168,7 +168,7 @@ class ExactRun(Run):
     def __init__(self, problem: Problem, values: Mapping[str, float], seed: Seed) -> None:
         if not isinstance(problem, SurveyedProblem):
             raise InputError("method='exact' needs a Model, whose states can be listed; use method='auto'")
-        self._problem, self._seed, (model, _) = problem, seed, at_values(problem, values)
+        self._problem, self._seed, (model, _) = problem, seed_sequence(seed), at_values(problem, values)
         self._exact = ExactFilter(model, problem.observations, problem.n_times - 1, values)
         self.log_likelihood = self._exact.log_likelihood
         self.ess, self.tries = np.full(problem.n_times, np.inf), np.zeros(problem.n_times, dtype=int)

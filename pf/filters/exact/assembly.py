@@ -135,7 +135,10 @@ class _Laid:
         trellis = Trellis(
             self.width,
             self.n_lanes,
-            *(getattr(template, name) for name in ("layer_start", "layer_time", "node_start", "edge_source")),
+            template.layer_start,
+            template.layer_time,
+            template.node_start,
+            template.edge_source,
             numbers[template.edge_term].astype(np.int32),
             self._n_own,
             own,

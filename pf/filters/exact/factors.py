@@ -100,7 +100,10 @@ class FactorList:
         )
         matrix.eliminate_zeros()
         starts, factors = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
-        listed = (column[first] for column in described)
+        kind, entry, least, seen = (column[first] for column in described)
         return Factors(
-            Products(*listed, starts, self._constants, factors, matrix.data), curves, size, self._varying
+            Products(kind, entry, least, seen, starts, self._constants, factors, matrix.data),
+            curves,
+            size,
+            self._varying,
         )

@@ -40,7 +40,9 @@ class Template:
     row_states: np.ndarray  # among the form's own
     barred_row: int | None  # one in which the rule was invalid at every trial, if no cap is reached
 
-    def records(self, order: np.ndarray, n_states: int) -> tuple[np.ndarray, ...]:
+    def records(
+        self, order: np.ndarray, n_states: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The start of each term's, in a new order; and their states, actions and counts."""
         kind, subject, numbers = self.terms[order, 0], self.terms[order, 1], self.terms[order, 2:]
         term, action = np.nonzero((numbers > 0) & np.isin(kind, (ROOTS, RULE))[:, None])
@@ -122,7 +124,8 @@ def template_of(
         edges.source[order].astype(np.int32),
         which[order],
         terms[first],
-        *np.split(which[len(order) :], [len(certain)]),
+        which[len(order) :][: len(certain)],
+        which[len(order) + len(certain) :],
         finder.rows(finder.examples),
         finder.examples[:, 0],
         int(barred[0]) if len(barred) and not any(len(layer.leaks.source) for layer in layers) else None,
