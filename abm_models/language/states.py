@@ -15,7 +15,6 @@ from abm_models.support.limits import check_limit
 RESERVED_NAMES = frozenset(
     {"time", "count", "action", "detection", "weights", "noise", "dispersion", "background", "at_least"}
     | {"at_most", "log_likelihood", "source", "chain", "draw", "replace", "where", "space", "codes"}
-    | {"false_positive"}
 )
 
 

@@ -43,7 +43,7 @@ class _Record(NamedTuple):
     when: float
     event: Any
     view: Any
-    count: int
+    animals: int
 
 
 def wanted_labels(table: Table, species: Any, seen: set[str]) -> tuple[dict[str, Any], list[Any]]:

@@ -82,7 +82,7 @@ def _equal(values: np.ndarray, nodata: float) -> np.ndarray:
 
 def _from_array(source: Any, what: str) -> Raster:
     try:
-        values = np.array(np.ma.filled(np.ma.asarray(source, dtype=float), np.nan))
+        values: np.ndarray = np.array(np.ma.filled(np.ma.asarray(source, dtype=float), np.nan))
     except (TypeError, ValueError):
         raise InputError(f"{what} must be a path, or an array of numbers in rows of one length") from None
     if values.ndim != 2 or not values.size:

@@ -89,7 +89,7 @@ def frame_for(raster: Raster, cell_size: float | None, to_crs: str | None) -> Fr
         square = crs == raster.crs and abs(width / height - 1) < 1e-9
         cell_size = float(width if square else f"{math.sqrt(width * height):.3g}")
     along, (rows, columns) = np.linspace(0, 1, 21), raster.values.shape
-    x, y = _placed(raster, *np.meshgrid(along * columns, along * rows), crs)
+    x, y = _placed(raster, along * columns, along[:, None] * rows, crs)
     down, across = (max(math.ceil(np.ptp(each) / cell_size - _SLIVER), 1) for each in (y, x))
     check_limit("memory_bytes", 100.0 * down * across, f"a map of {down:,} by {across:,}", "raise cell_size")
     return Frame(float(x.min()), float(y.max()), cell_size, (down, across), crs)
