@@ -41,7 +41,7 @@ class Counted:
     def _true(self, values: np.ndarray, rows: list[int]) -> np.ndarray:
         """What these rows count, from (..., row, name) values, if their noise can take it."""
         weights = self.weights[rows]
-        true = np.where(weights > 0, weights * values, 0).sum(axis=-1)
+        true = (weights * np.where(weights > 0, values, 0)).sum(axis=-1)
         wrong = ~np.isfinite(true)
         wrong |= ((true < 0) & ~self._signed[rows]) | ((np.floor(true) < true) & self._whole[rows])
         if not wrong.any():
