@@ -28,7 +28,7 @@ PARAMETER = record_type(
 )
 # `lift` is the log of what those have multiplied the means by, since the kinds and `mass` were computed.
 NOW = record_type(
-    f8="prior spreads lift mass heard least rate scale wide_scale",
+    f8="prior spreads lift mass heard least rate scale wide_scale stride",
     i8="n_agents side version direction refused",
 )
 _SMOOTH = {"constant", "value", "positive", "negative", "add", "subtract", "multiply", "divide", "power"}

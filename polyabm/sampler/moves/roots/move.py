@@ -21,6 +21,11 @@ from polyabm.sampler.target.sources import gather_sources, sources_by_time
 
 UNIT = 200
 _FIRST_STEP = 0.1
+_ADAPTED = (
+    "scale",
+    "wide_scale",
+    "stride",
+)  # the steps of two sets of parameters, and of the number of agents
 _LEAST_HEARD = 0.02  # of the typical total, which is added to it so that its log is finite
 _CHEAP_KINDS = 4  # for each detector's slot: with more, a birth must not compute the start again
 _MOST_FIRST_AGENTS = 1e6
@@ -100,7 +105,7 @@ class Roots(Move):
         n, detectors = len(self.target.unknowns) * self.moves_parameters, self.hearing.detectors
         heard = self.hearing.true(counts, self.target.settings[0][0]).mean() * len(detectors.names)
         shear = {name: np.zeros(n) for name in ("carried", "by_number", "by_heard")}
-        scales = dict.fromkeys(("scale", "wide_scale"), _FIRST_STEP)
+        scales = {"scale": _FIRST_STEP, "wide_scale": _FIRST_STEP, "stride": 1.0}
         return (
             shear | scales | {"slopes": np.zeros((n, n)), "factor": np.eye(n), "least": _LEAST_HEARD * heard}
         )
@@ -117,7 +122,7 @@ class Roots(Move):
             mean, matrix = self.start_at(model).value, self.hearing.matrix(model)
         possible = np.isin(np.arange(len(mean)), self.target.sources.cells)
         shared = guides(np.maximum(mean, 1e-300) * possible, matrix)
-        scales = {name: settings[name] for name in ("scale", "wide_scale")}
+        scales = {name: settings[name] for name in _ADAPTED}
         return partial(RootMover, self, shared, settings, conditions.rate, **scales)
 
     def retune(self, settings: Settings, total: Arrays, stage: Stage) -> tuple[Settings, float]:
@@ -156,14 +161,15 @@ def _code(name: str, formulas: Formulas | None, rows: Any = slice(None)) -> dict
 
 class RootMover(Mover):
     def __init__(
-        self, move: Roots, shared: Arrays, settings: Settings, rate: float, scale: float, wide_scale: float
+        self, move: Roots, shared: Arrays, settings: Settings, rate: float, **adapted: float
     ) -> None:
         self._move, target, traces = move, move.target, move.traces
         n = len(target.unknowns) * move.moves_parameters
         parameters, now = np.zeros(n, PARAMETER), np.zeros(1, NOW)
         for name in ("carried", "by_number", "by_heard"):
             parameters[name] = settings[name]
-        now["scale"], now["wide_scale"], now["rate"] = scale, wide_scale, 0.2 * rate
+        for name, value in (adapted | {"rate": 0.2 * rate}).items():
+            now[name] = value
         now["least"] = max(settings["least"], 1e-100)
         fields = move.hearing.ears(timeless=True) | {name: array.copy() for name, array in shared.items()}
         fields |= self._at(target.settings[0], fields["places"])
@@ -211,7 +217,7 @@ class RootMover(Mover):
 
     def _take_in(self, position: Position, n_steps: int) -> Flock:
         counts = position.counts[: self._move.target.layout.n_states]
-        if len(self._flock.agents) < (room := int(counts.sum()) + steps.LONGEST_LEAP * n_steps + 1):
+        if len(self._flock.agents) < (room := int(counts.sum()) + steps.MOST_BIRTHS * n_steps + 1):
             check_limit("memory_bytes", 16.0 * room, f"sampling {counts.sum():,} agents", "narrow the priors")
             self._flock = replace(self._flock, agents=np.zeros(2 * room, dtype=np.int32))
         flock, states = self._flock, np.flatnonzero(counts)
@@ -253,7 +259,7 @@ class RootMover(Mover):
 
     def adapted(self) -> dict[str, float]:
         now = self._flock.now[0]
-        return {name: float(now[name]) for name in ("scale", "wide_scale")} if now["rate"] else {}
+        return {name: float(now[name]) for name in _ADAPTED} if now["rate"] else {}
 
     def experience(self) -> dict[str, Any]:
         return {"work": self._flock.hearing["work"][0], "moments": self._flock.moments}

@@ -11,11 +11,12 @@ from pf.kernels.stream import below, uniform
 from polyabm.sampler.moves.roots.arrays import Flock
 from polyabm.sampler.target.ears import afresh, hear, settle, spreads, touch_all, weigh
 
-LONGEST_LEAP = 8  # in agents
+_LONGEST_STRIDE, _LEAP = 50.0, 6  # in agents: the most in a jump, and what a leap may add to that
+MOST_BIRTHS = int(_LONGEST_STRIDE) + _LEAP + 1  # in one step
 # Where the steps' shares end: a birth or death, a shift, a walk of the parameters that leave the weights
 # alone, a walk of the others, and a leap in the number of agents that carries those along.
 _JUMP, _SHIFT, _WALK, _WIDE_WALK = 0.62, 0.9, 0.95, 0.98
-_ACCEPTANCE = 0.35
+_ACCEPTANCE, _JUMP_ACCEPTANCE = 0.35, 0.65
 
 
 @kernel(inner=True, inline=True)
@@ -329,18 +330,24 @@ def take_in(f: Flock) -> None:
 
 @kernel(lean=True)
 def run(f: Flock, n_steps: int) -> None:
-    """Single births go on until one is rejected, and deaths likewise, which crosses the ridge far sooner."""
-    direction = 2 * below(2, f.stream) - 1
+    """Births go on until one is rejected, and deaths likewise, which crosses the ridge far sooner."""
+    now, direction = f.now[0], 2 * below(2, f.stream) - 1
     for _ in range(n_steps):
         choice = uniform(f.stream)
         if choice < _JUMP:
-            direction *= 1 if _jump(f, direction, False) else -1
+            accepted = _jump(f, direction * (1 + int(now.stride * uniform(f.stream))), False)
+            direction *= 1 if accepted else -1
+            if now.rate:
+                growth = math.exp(0.1 * now.rate * (accepted - _JUMP_ACCEPTANCE))
+                now.stride = min(max(now.stride * growth, 1.0), _LONGEST_STRIDE)
         elif choice < _SHIFT:
             _shift(f)
         elif choice < _WIDE_WALK:
             _walk(f, choice >= _WALK)
         else:
             _jump(
-                f, (2 * below(2, f.stream) - 1) * (1 + below(LONGEST_LEAP, f.stream)), f.weight_address != 0
+                f,
+                (2 * below(2, f.stream) - 1) * (1 + below(_LEAP + int(now.stride), f.stream)),
+                f.weight_address != 0,
             )
     f.hearing[0].work += 6 * n_steps
