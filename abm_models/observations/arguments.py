@@ -88,9 +88,9 @@ class Arguments:
 
     def _read_methods(
         self, model: Model, space: StateSpace, items: list[Observation], source: Callable[[int], str]
-    ) -> dict[tuple[str, int], str]:
+    ) -> dict[tuple[Any, int], str]:
         """The name of each method's result for each observation that has it."""
-        users, found = defaultdict[str, list[int]](list), {}
+        users, found = defaultdict[str, list[int]](list), dict[tuple[Any, int], str]()
         is_method = cache(lambda name: callable(getattr(model, name, None)) and not hasattr(Model, name))
         for index, item in enumerate(items):
             for name in dict.fromkeys([*item.stated.parameter_names, item.effort]):
@@ -110,7 +110,7 @@ class Arguments:
         of_rows, seen = self._read_methods(model, space, items, source), set[Noise]()
         for index, item in enumerate(items):
             if item.effort != 1 or item.stated.parameter_names:
-                own = self._own(item, partial(lambda i, value: of_rows.get((value, i), value), index), index)
+                own = self._own(item, of_rows, index)
                 noise = getattr(item.noise, "original", item.noise)
                 if any(getattr(noise, role) != value for role, value in own.items()):
                     items[index] = item = copy.copy(item)
@@ -124,10 +124,11 @@ class Arguments:
         if isinstance(value, str):
             self._uses.setdefault((value, kind), index)
 
-    def _own(self, item: Observation, of_row: Callable[[Any], Argument], index: int) -> dict[str, Argument]:
+    def _own(self, item: Observation, of_rows: Mapping[tuple[Any, int], str], index: int) -> dict[str, Any]:
         """One observation's arguments, with its row and its effort taken in."""
-        stated, effort = item.stated, of_row(item.effort)
-        own = {role: of_row(getattr(stated, role)) for role in stated.roles}
+        stated, effort = item.stated, of_rows.get((item.effort, index), item.effort)
+        given = {role: getattr(stated, role) for role in stated.roles}
+        own: dict[str, Any] = {role: of_rows.get((value, index), value) for role, value in given.items()}
         self._use(effort, "effort", index)
         for role in ("detection", "background") if effort != 1 else ():
             value, chance = own[role], stated.family in BY_CHANCE

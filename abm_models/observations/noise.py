@@ -58,7 +58,8 @@ class Limits:
     def broken(self, values: np.ndarray) -> list[tuple[int, str]]:
         """The uses whose values are out of range."""
         used = values[self._positions]
-        return [self._uses[use] for use in np.flatnonzero(~((self._least <= used) & (used <= self._most)))]
+        wrong = np.flatnonzero(~((self._least <= used) & (used <= self._most)))
+        return [self._uses[use] for use in wrong.tolist()]
 
     @staticmethod
     def top(kind: str) -> float:

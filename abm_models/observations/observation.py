@@ -118,9 +118,9 @@ class Observation:
         self.weights = weights
         self.coordinates = {k: list(v) if isinstance(v, Iterator) else v for k, v in coordinates.items()}
         self.source = source
-        first = count, noise, detection, dispersion, background, at_least, at_most, log_likelihood
+        first: Any = count, noise, detection, dispersion, background, at_least, at_most, log_likelihood
         named = {"false_positive": false_positive, "sd": sd, "effort": effort, "covariates": covariates}
-        more = {k: list(v) if isinstance(v, Iterator) else v for k, v in named.items() if v is not None}
+        more: Any = {k: list(v) if isinstance(v, Iterator) else v for k, v in named.items() if v is not None}
         problem = None
         try:
             self._describe(*first, **more)

@@ -127,7 +127,8 @@ class _Watched(Rows):
 def _without_zeros(model: Model) -> Model:
     """A copy whose real fields have no zeros, since a coefficient of 0 hides what a method depends on."""
     twin = copy.copy(model)
-    for field in dataclasses.fields(model) if dataclasses.is_dataclass(model) else ():
+    fields: Any = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
+    for field in fields:
         value = getattr(model, field.name, None)
         if isinstance(value, Real | tuple | list | np.ndarray) or labels_of(value) is not None:
             with suppress(TypeError, ValueError):

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,10 +20,9 @@ def with_reach(target: Target) -> Target:
     (model, named), recorded, detectors = target.settings[0], target.recorded, target.hearing.detectors
     items = [copy.copy(item) for item in target.observations]
     for item in items:
-        roles = [role for role in item.noise.roles if isinstance(getattr(item.noise, role), str)]
-        item.noise = dataclasses.replace(
-            item.noise, **{role: named[getattr(item.noise, role)] for role in roles}
-        )
+        noise: Any = getattr(item.noise, "original", item.noise)
+        roles = [role for role in noise.roles if isinstance(getattr(noise, role), str)]
+        item.noise = dataclasses.replace(noise, **{role: named[getattr(noise, role)] for role in roles})
         item.stated, item.effort = item.noise, 1.0
     reach = sparse.csr_array(target.hearing.matrix(model) > _WITHIN_REACH)
     blind = target.hearing.batch.log_likelihood(

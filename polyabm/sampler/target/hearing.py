@@ -145,7 +145,7 @@ class Hearing:
         reports["weight"] = self.power * n
         return distinct[:, 0].astype(int), reports
 
-    def ears_at(self, setting: Setting) -> dict[str, np.ndarray]:
+    def ears_at(self, setting: Setting) -> dict[str, Any]:
         """The fields of `Ears` that follow the parameters."""
         matrix = self.matrix(setting[0])
         if sparse.issparse(matrix) or not matrix.all():

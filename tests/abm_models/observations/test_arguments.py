@@ -207,4 +207,19 @@ def test_the_supports_are_where_the_likelihood_is_positive():
 )
 def test_bad_observations_are_refused(count, settings, message):
     with pytest.raises(InputError, match=message):
-        Observation(0, count, **settings)
+        Observations(Ponds(), [Observation(0, count, **settings)])
+
+
+@pytest.mark.parametrize("name", ["effort", "sd", "covariates", "false_positive"])
+@pytest.mark.parametrize("labels", [[0, 1, 2], ["low", "mid", "high"]])
+def test_a_keyword_still_selects_a_coordinate_of_its_name(name, labels):
+    @dataclass(frozen=True)
+    class Older(Ponds):
+        def states(self):
+            return {name: labels}
+
+    selections = [*labels, labels[:2], iter(labels[1:]), "*"]
+    seen = Observations(Older(), [Observation(0, 1, detection=0.5, **{name: each}) for each in selections])
+    assert seen.weights.toarray().tolist() == [*np.eye(3).tolist(), [1, 1, 0], [0, 1, 1], [1, 1, 1]]
+    assert {item.noise for item in seen[:]} == {Observation(0, 1, detection=0.5).noise}
+    assert seen.to_frame()[name][0] == str(labels[0])

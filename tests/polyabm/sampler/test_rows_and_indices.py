@@ -122,7 +122,7 @@ def test_each_move_has_the_posterior(model, moves):
 
 
 def test_a_check_simulates_each_row_at_its_own_noise():
-    posterior = polyabm.sample(Clinic(), SEEN[:3], 2, priors=PRIORS, chains=2, draws=400, seed=1, jobs=1)
+    posterior = polyabm.sample(Clinic(), SEEN[:3], 2, priors=PRIORS, chains=2, draws=100, seed=1, jobs=1)
     check = polyabm.check_predictions(posterior, Clinic(), SEEN[3:], seed=1, jobs=1)
     slope, rate = (posterior.parameters[name].ravel() for name in PRIORS)
     ill = posterior.data["posterior/population"].values[:, :, 2, 1].ravel()

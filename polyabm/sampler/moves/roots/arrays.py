@@ -181,13 +181,22 @@ class Traces:
         layout = range_starts(state, space.size), beam[order], np.concatenate(entries)[order]
         in_start, scaling = parameters_in([value], n), np.zeros((2, n))
         if not np.any(source.family == BERNOULLI) and _is_analytic(value):
-            for index in np.flatnonzero(in_start):
+            for index in np.flatnonzero(in_start).tolist():
                 scaling[:, index] = _scaling(start, target.probes, index)
+        starts, beam_of, entry_of = (part.astype(np.int32) for part in layout)
+        in_weights, in_start = parameters_in(blocks, n), in_start & ~scaling.any(axis=0)
         return cls(
             weights,
-            *(part.astype(np.int32) for part in layout),
-            *(start, of_states, names, of_names),
-            *(parameters_in(blocks, n), in_start & ~scaling.any(axis=0), scaling),
+            starts,
+            beam_of,
+            entry_of,
+            start,
+            of_states,
+            names,
+            of_names,
+            in_weights,
+            in_start,
+            scaling,
         )
 
     def _agree(self, target: Target, hearing: Hearing, values: np.ndarray, setting: Any) -> bool:
@@ -200,7 +209,7 @@ class Traces:
             (tables[1][self.of_states], _start(target, setting[0]).value),
             (tables[2][self.of_names], hearing.named(setting)),
         )
-        return all(np.allclose(*pair, rtol=2e-8, atol=1e-300) for pair in pairs)
+        return all(np.allclose(ours, theirs, rtol=2e-8, atol=1e-300) for ours, theirs in pairs)
 
 
 def _start(target: Target, model: Any) -> Any:

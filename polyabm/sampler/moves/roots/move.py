@@ -171,7 +171,8 @@ class RootMover(Mover):
         for name, value in (adapted | {"rate": 0.2 * rate}).items():
             now[name] = value
         now["least"] = max(settings["least"], 1e-100)
-        fields = move.hearing.ears(timeless=True) | {name: array.copy() for name, array in shared.items()}
+        fields: dict[str, Any] = {"entry_of": np.zeros(0, np.int32)}
+        fields |= move.hearing.ears(timeless=True) | {name: array.copy() for name, array in shared.items()}
         fields |= self._at(target.settings[0], fields["places"])
         forms, knots = target.unknowns.curves if traces else (np.zeros(0, FORM), np.zeros(0, KNOT))
         n_entries = 0
@@ -182,10 +183,10 @@ class RootMover(Mover):
             fields |= {name: getattr(traces, name).copy() for name in ("beam_starts", "beam_of", "entry_of")}
             fields["beam_weights"], n_entries = np.zeros(len(traces.entry_of)), len(traces.weights.constants)
         self._flock = Flock(
-            **{"entry_of": np.zeros(0, np.int32)} | fields,
+            **fields,
             **_code("weight", traces.weights if traces and n_entries else None),
-            **_code("start", traces and traces.start, self._formula_of_kinds),
-            **_code("named", traces and traces.named, traces and traces.of_names),
+            **_code("start", traces.start if traces else None, self._formula_of_kinds),
+            **_code("named", traces.named if traces else None, traces and traces.of_names),
             n_named=len(traces.of_names) if traces else 0,
             known=np.zeros(2 * n_entries),
             stamps=np.zeros(2 * n_entries, dtype=np.int64),
@@ -204,7 +205,7 @@ class RootMover(Mover):
             now=now,
         )
 
-    def _at(self, setting: Any, places: np.ndarray) -> dict[str, np.ndarray]:
+    def _at(self, setting: Any, places: np.ndarray) -> dict[str, Any]:
         """The fields that follow the parameters, where the model must be called for them."""
         target, traces = self._move.target, self._move.traces
         formula = traces.of_states if traces else np.arange(len(places))
