@@ -15,6 +15,7 @@ from abm_models.support.limits import check_limit
 from polyabm.sampler.moves.protocol import Conditions, Move, Mover, Position, Settings, Stage
 from polyabm.sampler.moves.roots import steps
 from polyabm.sampler.moves.roots.arrays import NOW, PARAMETER, Flock, Traces, guides, kinds_of
+from polyabm.sampler.moves.roots.trials import take_in
 from polyabm.sampler.refusals import CHECKED, count
 from polyabm.sampler.target.hearing import Hearing
 from polyabm.sampler.target.sources import gather_sources, sources_by_time
@@ -225,7 +226,7 @@ class RootMover(Mover):
         flock.now["n_agents"] = len(agents := np.repeat(states, counts[states]))
         flock.agents[: len(agents)] = agents
         flock.parameters["free"] = flock.parameters["trial"] = position.free[: len(flock.parameters)]
-        steps.take_in(flock)
+        take_in(flock)
         return flock
 
     def _tell(self, position: Position, n_refused: int) -> None:
