@@ -95,7 +95,7 @@ class Comparison:
 
 
 def _table(sides: Sequence[Posterior], steps: int, level: float) -> pd.DataFrame:
-    columns, counts = {}, []
+    columns, counts = dict[str, Any](), []
     for name, side in zip(_SIDES, sides, strict=True):
         agents = reading.agents(side.data, "")
         counts.append(agents.population[:, :, -steps:].reshape(*agents.population.shape[:2], -1))

@@ -102,11 +102,8 @@ class _Draws:
             if detection not in known:
                 raise InputError(f"the posterior has no parameter {detection!r}; {suggest(detection, known)}")
             chance = known[detection][:, self.chosen]
-        if (
-            isinstance(chance, bool)
-            or not isinstance(chance, Real | np.ndarray)
-            or not np.all((chance > 0) & (chance <= 1))
-        ):  # type: ignore[operator]
+        usable = isinstance(chance, Real | np.ndarray) and not isinstance(chance, bool)
+        if not (usable and np.all(np.greater(chance, 0) & np.less_equal(chance, 1))):
             raise InputError(f"detection must be a chance above 0 and at most 1, and {detection!r} is not")
         return np.asarray(chance, dtype=float)
 
@@ -189,7 +186,9 @@ def blank_surveys(
         items = list(asked.survey or ())
     if not every:
         start, once = _in_turn(asked, items, 0, 1, *options)
-        return blanks.blanks_needed(blanks.repeated(*once, most, start[1]), level, asked.subject, asked.notes)
+        return blanks.blanks_needed(
+            blanks.repeated(once[0], once[1], most, start[1]), level, asked.subject, asked.notes
+        )
     notes = [
         *asked.notes,
         f"A survey comes after every {f'{every} steps' if every > 1 else 'step'} of the model.",

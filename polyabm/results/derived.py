@@ -131,7 +131,9 @@ class Derived:
             if argument in keys or not keys:
                 found[argument] = values.get(argument, own)
                 continue
-            entries = {(split_name(k) if own is None else locate(self._model, k))[1]: values[k] for k in keys}
+            entries: dict[Any, Any] = {
+                (split_name(k) if own is None else locate(self._model, k))[1]: values[k] for k in keys
+            }
             numbers = np.full(max(map(int, entries)) + 1, np.nan) if own is None else numbers_of(own)
             numbers = np.array([entries.get(at, np.full(draws, v)) for at, v in enumerate(numbers)])
             labels = labels_of(own)  # with all the draws at once, only a mapping can hold them by label

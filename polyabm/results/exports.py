@@ -55,7 +55,8 @@ def _ground(space: StateSpace, crs: Any) -> tuple[Landscape, Any]:
             raise InputError(
                 f"the landscape is in {gis.crs_name(land.crs)}; leave crs out, and reproject in a GIS"
             )
-        return Landscape(**land.plain() | {"crs": crs, "units": None}) if crs else land, slice(None)
+        placed: Any = land.plain() | {"crs": crs, "units": None}
+        return Landscape(**placed) if crs else land, slice(None)
     labels = [space.labels[name] for name in place_coordinates(space)]
     numbered = len(labels) == 2 and all(each.dtype.kind != "U" for each in labels)
     steps = {step for each in labels for step in np.diff(np.sort(each)).tolist()} if numbered else {0, 1}
@@ -119,7 +120,9 @@ def _netcdf(rasters: _Rasters) -> bytes:
         mapping |= crs.to_cf() | {"spatial_ref": crs.to_wkt()}
         units = {"units": crs.axis_info[0].unit_name.replace(" ", "_").replace("metre", "meter")}
     centres = {"x": west + size * (np.arange(columns) + 0.5), "y": north - size * (np.arange(rows) + 0.5)}
-    coords = {"time": ("time", rasters.times.astype(np.int32), _characters({"long_name": "step"}))}
+    coords: dict[str, Any] = {
+        "time": ("time", rasters.times.astype(np.int32), _characters({"long_name": "step"}))
+    }
     for name, values in centres.items():
         attrs = {"standard_name": f"projection_{name}_coordinate", "axis": name.upper(), **units}
         coords[name] = name, values, _characters(attrs)

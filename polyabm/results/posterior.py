@@ -146,7 +146,7 @@ class Posterior:
         The error is NaN if all the draws agree. This warns if the run has not converged.
         """
         agents = reading.agents(self.data, "the probability that none is left")
-        if np.ndim(time):
+        if np.iterable(time):
             raise InputError("probability_gone is of one time; the column gone of total() has it for several")
         (at,) = standing.positions(agents, agents.times[-1] if time is None else time, "total")
         gone = standing.counts_in(agents, states_in(agents.space, region, kind), at) == 0
@@ -202,7 +202,8 @@ class Posterior:
             raise InputError("to_arviz needs ArviZ; install it with pip install arviz") from None
         if not arviz.__version__.startswith("0."):
             return self.data
-        return arviz.InferenceData(**{name: node.to_dataset() for name, node in self.data.children.items()})
+        groups: Any = {name: node.to_dataset() for name, node in self.data.children.items()}
+        return arviz.InferenceData(**groups)
 
     def report(
         self,
@@ -230,7 +231,7 @@ class Posterior:
     def plot_map(self, truth: Any = None, time: int | None = None, show: str = "mean") -> "Figure":
         """Each cell's "mean" count, "sd" or "presence" at `time` (by default the last), under the truth."""
         agents = reading.agents(self.data, "a map")
-        if np.ndim(time):
+        if np.iterable(time):
             raise InputError(f"a map is of one time, not {time!r:.40}")
         at = standing.positions(agents, agents.times[-1] if time is None else time, "map")
         standing.known_maps(agents, show, at)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -119,7 +120,7 @@ class Checks:
             notes += [_CONDITIONAL.format(n=n) for n in [self._restricted()] if n]
         if self.predictive and batch:
             rng = np.random.default_rng(np.random.SeedSequence(run.entropy, spawn_key=(_REPLICATES,)))
-            record = replace(record, replicates=self._each(run, lambda *draws: batch.draw(*draws, rng)))
+            record = replace(record, replicates=self._each(run, partial(batch.draw, rng=rng)))
         return replace(record, notes=notes)
 
 
@@ -162,7 +163,7 @@ def history_of(run: Run) -> History | None:
     if any("history" not in chain.trace.rows for chain in run.chains):
         return None
     serial, shape = run.rows("history_serial"), run.chains[0].trace.rows["history"].shape[1:]
-    stride = history_stride(*shape, max(int(serial.max()), 0) + 1)
+    stride = history_stride(shape[0], shape[1], max(int(serial.max()), 0) + 1)
     if not len(draws := np.flatnonzero(((serial >= 0) & (serial % stride == 0)).all(axis=0))):
         return None
     places = (np.cumsum(serial >= 0, axis=1) - 1)[:, draws]

@@ -160,7 +160,7 @@ def run(arguments: argparse.Namespace) -> None:
                 region=_region(space, arguments.cull_region),
                 times=arguments.cull_time,
             )
-            changes = {"cull": cull or None, "parameters": dict(arguments.set or ())}
+            changes: dict[str, Any] = {"cull": cull or None, "parameters": dict(arguments.set or ())}
             compared = compare_forecasts(posterior, model, arguments.steps, **changes, **where)
     answers = [answer for answer in (blanks, sites, compared) if answer]
     results.say(arguments, "".join(f"\n{answer}\n" for answer in answers))

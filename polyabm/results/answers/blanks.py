@@ -96,7 +96,7 @@ def usual_detection(tree: xr.DataTree) -> float:
     table = tree["observed_data"].variables if "observed_data" in tree.children else {}
     named = {str(key).removeprefix(PREFIX): v for key, v in tree.attrs.items() if str(key).startswith(PREFIX)}
     named |= {n: np.median(v) for n, v in reading.Parameters(reading.with_role(tree, "parameter")).items()}
-    if not {"noise", "detection"} <= set(table):
+    if not {"noise", "detection", "action"} <= set(table):
         return 0.5
     given = [pd.Series(table[name].to_numpy() if name in table else 1.0) for name in ("detection", "effort")]
     rate, effort = (
@@ -108,7 +108,7 @@ def usual_detection(tree: xr.DataTree) -> float:
         np.isin(family, ["poisson", "negative_binomial"]),
     )
     unseen = np.where(by_chance, (1 - np.minimum(rate, 1)) ** effort, np.exp(-rate * effort))
-    unseen = unseen[(by_chance | by_rate) & (unseen < 1)]
+    unseen = unseen[(by_chance | by_rate) & (unseen < 1) & (table["action"].to_numpy() == "")]
     return float(f"{1 - np.median(unseen):.2g}") if len(unseen) else 0.5
 
 

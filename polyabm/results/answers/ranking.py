@@ -103,6 +103,7 @@ def _gains(branches: np.ndarray, chances: np.ndarray, owner: np.ndarray, classes
     def entropy(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
         return np.bincount(owner, entr(weights @ table).sum(axis=0)) - entr(weights.sum(axis=1)).sum()
 
+    left: Any
     if classes is None:
         left = np.bincount(owner, branches.sum(axis=0) @ entr(chances))
     else:
@@ -158,7 +159,9 @@ def ranked(
     return SiteRanking(table.iloc[order], chosen, asked[1], tuple(notes))
 
 
-def every_cell(agents: AgentView, mask: np.ndarray, detection: np.ndarray, draws: Any) -> tuple[Any, ...]:
+def every_cell(
+    agents: AgentView, mask: np.ndarray, detection: np.ndarray, draws: Any
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """The first arguments of `ranked`, for a search of each cell that finds each agent with this chance."""
     if not (places := place_coordinates(agents.space)):
         raise InputError("this model has no places to rank; give the candidates as observations")

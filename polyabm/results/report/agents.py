@@ -1,5 +1,6 @@
 """The report's sections on the agents: their maps and populations, and a manager's questions."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -19,6 +20,7 @@ from polyabm.results.report.scene import Scene
 
 _LEVEL, _SURE = 0.9, 0.95
 _MOST_ASKED, _RANKED = 3, 5  # kinds, and sites for each
+_MOST_TIMES = 25
 _MOST_DRAWN = 10  # sites that are numbered on a map
 _TITLES = {"error": "± Monte Carlo", "lower": "5%", "upper": "95%", "gone": "probability of none"}
 
@@ -95,7 +97,8 @@ def _totals_blocks(agents: AgentView, regions: Mapping[str, Any]) -> Iterator[st
         time for at, time in enumerate(agents.times) if len(regions) == 1 or standing.has_draws(agents, at)
     ]
     if len(known) > 1:
-        yield pages.folded("The same at every time", pages.table(_totals(agents, regions, known)))
+        shown = known[:: -math.ceil(len(known) / _MOST_TIMES)][::-1]
+        yield pages.folded("The same through time", pages.table(_totals(agents, regions, shown)))
 
 
 def _ranking_blocks(agents: AgentView, found: ranking.SiteRanking, most: int) -> Iterator[str]:

@@ -136,7 +136,7 @@ def _panels(
     return figure, found
 
 
-def _centres(scene: Scene, occupied: np.ndarray) -> tuple[Any, Any]:
+def _centres(scene: Scene, occupied: np.ndarray) -> tuple[Any, ...]:
     return (scene.land.x[occupied], scene.land.y[occupied]) if scene.land else np.nonzero(occupied)[::-1]
 
 
