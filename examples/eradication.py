@@ -56,7 +56,7 @@ class Stoats(Model):
 
 def campaign(model: Stoats, steps: int, seed: int):
     """Simulate an invasion that is trapped everywhere, and tracked in every third cell."""
-    rng, cells = np.random.default_rng(seed), range(model.land.n_cells)
+    rng, cells = np.random.default_rng([seed, 1]), range(model.land.n_cells)
     traps = pd.DataFrame(
         [(t, cell) for t in range(FIRST_TRAPPING, steps) for cell in cells], columns=["time", "cell"]
     )
