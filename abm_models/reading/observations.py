@@ -251,10 +251,9 @@ def _observations(
     chosen, items = cache(lambda name, positions: _compact([labels[name][at] for at in positions])), []
     for time, selection, report, noise, source, _, covariates in entries:
         states = {name: chosen(name, at) for name, at in selection.items() if at is not None}
+        given: dict[str, Any] = {"covariates": covariates, **states}
         try:
-            items.append(
-                Observation(time, source=source, **report, **noise, **{"covariates": covariates} | states)
-            )
+            items.append(Observation(time, source=source, **report, **noise, **given))
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
         if source in sites:

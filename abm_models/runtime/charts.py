@@ -1,6 +1,6 @@
 """Coordinates in which a posterior is nearer to normal than on the free scale. They only steer proposals.
 
-Hierarchical effects are standardised as far as the data leave them loose (Gorinova, Moore and Hoffman 2020).
+Each hierarchical effect is standardised given its hyperparameters, by a normal stand-in for its data.
 Then each coordinate loses its skew by the power transform of Yeo and Johnson (2000): a rate that may be near
 0 has a long tail in its logarithm.
 """
@@ -54,57 +54,56 @@ def _best_bends(points: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """An effect is anchor + c × (mean − anchor) + sd^c × its coordinate, before that is bent.
+    """The slope of the log-likelihood by an effect x is taken to be `pulls` − `information` × x.
 
-    Its `looseness` c is 1 where only its prior holds it, and 0 where only the data do.
+    So an effect follows its mean and sd where only its prior holds it, and not where the data do.
     """
 
     priors: Priors
-    looseness: np.ndarray
-    anchors: np.ndarray
+    information: np.ndarray
+    pulls: np.ndarray
     bends: np.ndarray
 
     @classmethod
     def loose(cls, priors: Priors) -> "Chart":
         """With no effects, this is the free scale."""
-        return cls(priors, np.ones(len(priors)), np.zeros(len(priors)), np.zeros((len(priors), 3)))
+        return cls(priors, np.zeros(len(priors)), np.zeros(len(priors)), np.zeros((len(priors), 3)))
 
     @classmethod
     def fitted(cls, priors: Priors, points: np.ndarray, slopes: np.ndarray) -> list["Chart"]:
-        """Some to try, from draws (n, parameter). Bends curve a ridge, so there are also charts with fewer.
-
-        The mean square of a slope is a precision given all the other parameters.
-        """
+        """Some to try, from draws (n, parameter). Bends curve a ridge, so some charts have fewer."""
         chart, values = cls.loose(priors), priors.values(points.T)
         for group in priors.effects:
-            mean, sd = group.at(values)
-            chart.looseness[group.entries] /= np.mean((sd * slopes.T[group.entries]) ** 2, axis=1).clip(min=1)
-            chart.anchors[group.entries] = np.median(mean)
+            (mean, sd), x = group.at(values), points.T[group.entries]
+            by_data = slopes.T[group.entries] + (x - mean) / sd**2
+            chart.information[group.entries] = information = by_data.std(axis=1) / (x.std(axis=1) + 1e-12)
+            chart.pulls[group.entries] = by_data.mean(axis=1) + information * x.mean(axis=1)
         places, _, slopes = map(np.array, zip(*map(chart.charted, points, slopes), strict=True))
         bends, ridged = _best_bends(places), places.var(axis=0) * slopes.var(axis=0) > _RIDGED
         kept = np.unique([bends[:, 2], bends[:, 2] * ~ridged, 0 * bends[:, 2]], axis=0)
         return [replace(chart, bends=np.column_stack([bends[:, :2], each])) for each in kept]
 
-    def _frame(self, group: Effects, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The shift and the scale of each effect."""
-        (mean, sd), anchors = group.at(values), self.anchors[group.entries]
-        looseness = self.looseness[group.entries]
-        return anchors + looseness * (mean - anchors), sd**looseness
+    def _frame(self, group: Effects, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The shift and the scale of each effect, and its prior's share in them."""
+        mean, sd = group.at(values)
+        share = 1 / (1 + sd * sd * self.information[group.entries])
+        return share * (mean + sd * sd * self.pulls[group.entries]), sd * np.sqrt(share), share
 
     def free(self, u: np.ndarray) -> np.ndarray:
         """The free parameters at some coordinates."""
         _unbend(self.bends, free := u.copy())
         for group in self.priors.effects:
             with np.errstate(all="ignore"):
-                shift, scale = self._frame(group, self.priors.values(free))
+                shift, scale, _ = self._frame(group, self.priors.values(free))
                 free[group.entries] = shift + scale * free[group.entries]
         return free
 
     def _standardise(self, group: Effects, free: np.ndarray, u: np.ndarray, slope: np.ndarray) -> float:
-        values, entries, looseness = self.priors.values(free), group.entries, self.looseness[group.entries]
-        (shift, scale), own = self._frame(group, values), slope[entries]
-        by_sd = looseness @ (own * (free[entries] - shift) + 1) / group.at(values)[1]
-        for index, by_value in ((group.mean, looseness @ own), (group.sd, by_sd)):
+        values, entries = self.priors.values(free), group.entries
+        (shift, scale, share), own, sd = self._frame(group, values), slope[entries], group.at(values)[1]
+        drift = 2 * sd * sd * (self.pulls[entries] - self.information[entries] * shift)
+        by_sd = share @ (own * (free[entries] - shift + drift) + 1) / sd
+        for index, by_value in ((group.mean, share @ own), (group.sd, by_sd)):
             if index >= 0:
                 slope[index] += by_value * np.exp(self.priors.transforms[index].log_jacobian(free[index]))
         u[entries], slope[entries] = (free[entries] - shift) / scale, own * scale

@@ -255,6 +255,7 @@ class Kernel(Steps, Generic[Result]):
     """One method, on one problem. It holds nothing that changes, so chains can share it or get copies."""
 
     name: ClassVar[str]  # of the call, for messages
+    threads_pay = True  # whether its steps leave Python for long enough that threads run side by side
     result_name: ClassVar[str] = "posterior"  # under which `Interrupted` carries the result
     state_type: ClassVar[type]
     tuning_type: ClassVar[type]

@@ -274,6 +274,8 @@ class Runner:
 
     def run(self, kernel: Kernel[Result]) -> Result:
         """The kernel's result. Ctrl-C raises `Interrupted`, with the draws so far."""
+        if self._jobs is None and self._executor is None and not kernel.threads_pay:
+            self._jobs = 1
         try:
             try:
                 return self._finish(kernel)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from abm_models import InputError
 from abm_models.observations.softened import softened, tempered
 from abm_models.runtime.archive import Arrays, Header
 from abm_models.runtime.convergence.stillness import probe_map
@@ -72,6 +73,7 @@ class Sampler(Kernel[Posterior]):
         self.attributes = {"seed": seed, "moves": ", ".join(names) or AUTO}
         self.moves = choose_moves(target, names, preferred)
         self.update, self.tabled = ParameterUpdate(target, self.moves), any(m.tabled for m in self.moves)
+        self.threads_pay = self.moves[0].threads_pay()
         self.quantities = Quantities(target, statistics, keep_trajectories, self.tabled)
         # The search for a start uses these two, whether or not they were chosen.
         self.lineages = next((m for m in self.moves if isinstance(m, Lineages)), Lineages(target, False))
@@ -196,9 +198,10 @@ class Sampler(Kernel[Posterior]):
                 target.unknowns.priors,
                 **options,
             )
-            same = all(type(move)(soft, move.alone).declines() is None for move in self.moves)
-            names = [move.name for move in self.moves] if same else ()
-            rung = Sampler(soft, replace(self.plan, thin=self.plan.thin if same else None), names)
+            try:
+                rung = Sampler(soft, self.plan, [move.name for move in self.moves])
+            except InputError:  # softer observations may leave more joint states, or fewer
+                rung = Sampler(soft, replace(self.plan, thin=None))
         rung._is_rung = True
         return rung
 

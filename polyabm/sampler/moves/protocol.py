@@ -187,6 +187,10 @@ class Move(ABC):
         """The units in a draw that it has learnt are enough, if it leads. Otherwise thinning only grows."""
         return None
 
+    def threads_pay(self) -> bool:
+        """If it leads: whether its kernels run for long enough that chains gain by threads."""
+        return True
+
     def least_share(self) -> float:
         """Of the work, if another move leads, however few changes it makes."""
         return 0.02

@@ -17,6 +17,7 @@ import polyabm
 from abm_models import SIR, SIS, InputError, LimitError, ModelError, Observation, PredatorPrey
 from abm_models.runtime import runner
 from abm_models.runtime.convergence import measure
+from abm_models.runtime.priors import Priors
 from pf.mcmc import samplers
 from tests.pf.exact import Exact, reports, sparse_network, tiny
 from tests.pf.filters.test_filter import COVARIANCE, OF_DATA, SEEN, WALK, Walk
@@ -80,7 +81,10 @@ def test_the_joint_posterior_against_quadrature(kind, sampler, options):
 
 
 def test_a_missing_jacobian_would_be_seen(monkeypatch):
-    monkeypatch.setattr("pf.mcmc.unknowns.Unknowns.log_jacobian", lambda *_: 0.0)
+    def log_prior(self, free):
+        return Priors.log_prior(self, free) - self.log_jacobian(free)
+
+    monkeypatch.setattr("pf.mcmc.unknowns.Unknowns.log_prior", log_prior)
     model = tiny(SIS, 4, sparse_network(4))
     options = {
         "method": "bootstrap",

@@ -200,14 +200,20 @@ def test_a_parameter_is_carried_as_a_gaussian():
             return abm.Fixed(40)
 
     seen = [Observation(t, n) for t, n in enumerate([40, 28, 23, 14])]
-    posterior = assimilate(
-        Mortal(), seen, 3, priors={"death": stats.beta(2, 2)}, chains=2, draws=300, thin=1, warmup=20
-    )
-    exact, found = stats.beta(2 + 26, 2 + 65), posterior.summary().loc["death"]
-    # Each of the three windows adds its own Monte Carlo error. The Gaussian's own error is below 0.003.
-    assert abs(found["mean"] - exact.mean()) < 0.003 + 4 * np.sqrt(3) * found["mcse_mean"]
-    assert abs(found["sd"] - exact.std()) < 0.003 + 4 * np.sqrt(3) * found["mcse_sd"]
-    assert abs(found["mean"] - stats.beta(2 + 9, 2 + 14).mean()) > 0.05  # the last window alone
+    options = {
+        "priors": {"death": stats.beta(2, 2)},
+        "chains": 2,
+        "draws": 200,
+        "thin": 1,
+        "warmup": 20,
+        "temper": False,
+    }
+    # A summary gives only the last window's Monte Carlo error, so take a stream's from their spread.
+    streams = [assimilate(Mortal(), seen, 3, seed=seed, **options).parameters["death"] for seed in range(10)]
+    found, exact = np.array([[each.mean(), each.std()] for each in streams]), stats.beta(2 + 26, 2 + 65)
+    allowed = 0.003 + 4 * stats.sem(found)  # the Gaussian's own error is below 0.003
+    assert np.all(np.abs(found.mean(axis=0) - [exact.mean(), exact.std()]) < allowed)
+    assert abs(found[:, 0].mean() - stats.beta(2 + 9, 2 + 14).mean()) > 0.05  # the last window alone
 
 
 @pytest.mark.parametrize("scheme", ["resample-move", "fixed-lag"])

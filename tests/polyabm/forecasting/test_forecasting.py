@@ -157,7 +157,7 @@ def test_the_same_seed_gives_the_same_forecast_anywhere(coupled):
         ({"parameters": {"death": np.nan}}, "finite number"),
         ({"parameters": {"death": 1.5}}, "between 0 and 1"),
         ({"parameters": 0.1}, "must map names"),
-        ({"draws": 10**5, "steps": 10**6}, "fewer draws or steps"),
+        ({"draws": 10**5, "steps": 10**6}, "fewer steps or draws"),
     ],
 )
 def test_bad_forecasts_are_refused(coupled, arguments, message):

@@ -15,9 +15,11 @@ from abm_models import InputError, Observation
 from abm_models.runtime.charts import Chart
 from abm_models.runtime.convergence import measure
 from abm_models.runtime.hamiltonian import Glider
+from abm_models.runtime.kernel import Plan
 from abm_models.runtime.priors import Priors
 from benchmarks import site_calibration
 from pf.filters.exact import likelihood, template
+from polyabm.sampler.sampling import planned
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,10 @@ def test_caps_follow_a_ridge_of_abundance_against_detection():
     posterior = sampled(Sites(np.ones((2, 1))), counted([3, 5], "p"), RIDGE, draws=600)
     assert errors(posterior.parameters["b[0]"], *moments(b, weights)) < 4.5
     assert errors(special.logit(posterior.parameters["p"]), *moments(logit[:, None], weights)) < 4.5
-    hidden = posterior.data["posterior/population"].values[..., 0]
-    assert hidden.max() > 300 and "cut off" not in repr(posterior.verdict)
+    many = measure(1.0 * (posterior.data["posterior/population"].values > 60))  # far past the first caps
+    chance = moments(stats.poisson.sf(60 - 8, 2 * np.exp(b) * (1 - p)), weights)[0]
+    assert abs(many["mean"][0] - chance) < 4.5 * many["mcse_mean"][0] < chance
+    assert "cut off" not in repr(posterior.verdict)
 
 
 def test_a_posterior_that_the_caps_cut_off_is_not_converged(monkeypatch):
@@ -128,7 +132,9 @@ def test_a_glide_keeps_a_nested_prior_and_fails_without_its_ratio():
     }
     priors, rng = Priors(Sites(np.eye(2), (0.0,) * 2), given), np.random.default_rng(0)
     bends = np.column_stack([np.ones(5), np.full(5, 2.0), [0.4, -0.3, 0, 0.5, -0.2]])
-    chart = replace(Chart.loose(priors), looseness=np.linspace(0.3, 1, 5), anchors=np.ones(5), bends=bends)
+    chart = replace(
+        Chart.loose(priors), information=np.linspace(0.05, 0, 5), pulls=np.full(5, 0.05), bends=bends
+    )
     glider, before = Glider(chart, np.zeros(5), np.diag([1.5, 1, 1, 0.3, 0.3])), priors.draws(rng, 1500)
 
     def probe(free):
@@ -198,6 +204,14 @@ def test_a_component_that_is_too_large_keeps_its_moves(moves, monkeypatch):
 def test_the_same_call_takes_paths_once_sites_are_joined(study, first):
     _, posterior = site_calibration.fitted(getattr(site_calibration, study), 0, draws=10, warmup=10)
     assert posterior.moves.index[0] == first
+
+
+def test_a_rung_takes_other_moves_if_the_chains_own_do_not_apply(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(template, "_ENTRIES", 3000)
+        seen = [Observation(2, 1, herd=herd, detection=0.5) for herd in range(4)]
+        sampler = planned(Herds(), seen, 2, None, Plan(1, 10), 1)
+    assert len(sampler.moves) > 1 and [move.name for move in sampler.heated(0.5).moves] == ["exact"]
 
 
 def test_maximum_likelihood_has_the_closed_form():

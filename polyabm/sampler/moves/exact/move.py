@@ -24,6 +24,7 @@ from polyabm.sampler.target import Target
 
 _NANOSECONDS = 25  # in a unit of work
 _REST_WORK = 20_000
+_LONG_PASS = 7e5  # nanoseconds
 _LEAST_PART = 0.1  # of the observations, which it must sum out to join other moves
 
 
@@ -87,6 +88,10 @@ class Exact(Move):
         of_observation = np.searchsorted(likelihood.observed, likelihood.components.of_observation)
         return None if self._rest else (likelihood.components.labels(likelihood.observed), of_observation)
 
+    def threads_pay(self) -> bool:
+        """Threads that pass Python's lock back and forth between short passes take twice as long as one."""
+        return self._marginal.likelihood.work(self._marginal.levels) + self.target.layout.size > _LONG_PASS
+
     def least_share(self) -> float:
         return 0.3
 
@@ -117,7 +122,7 @@ class Exact(Move):
     def ample_thin(self, settings: Settings) -> int | None:
         """Each leap that lands is a fresh draw."""
         landed = settings.get("landed", 0)
-        return math.ceil(2 / landed) if landed > proposals.POOR_LEAPS else None
+        return math.ceil(2 / landed) if landed > proposals.POOR_LEAPS and settings["gliding"] < 0.5 else None
 
     def prepare(self, settings: Settings, conditions: Conditions) -> Callable[..., Mover]:
         marginal, none = replace(self._marginal, levels=settings["levels"]), np.zeros(0)

@@ -23,6 +23,7 @@ from polyabm.sampler.target import Target
 from polyabm.sampler.target.unknowns import ChangesShape, changes_shape
 
 _WALKED, _GLIDED = 0.3, 0.8  # the rates of acceptance that warm-up aims at
+_FLOWN = 100.0  # the energy that a glide has gained, if it flew off
 _CUT = 1e-3  # a doubt in the log-likelihood of a draw that the verdict must tell of
 
 
@@ -107,6 +108,8 @@ class Drawer(Mover):
         here = self._point.free, self._marginal.slope(self._point)
         point, log_hastings = glider.glide(*here, self._marginal.probe, math.exp(self._log_step), rng)
         needed = -log_hastings - rng.exponential()
+        if point and point.error and log_hastings < -_FLOWN:  # where it ended says nothing of the model
+            point = None
         accepted = point is not None and self._takes(position, point, needed)
         if self._steps.warming:
             self._log_step += (accepted - _GLIDED) * (self._walk.age + 5) ** -0.6

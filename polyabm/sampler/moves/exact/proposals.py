@@ -30,17 +30,18 @@ def _gliding(marginal: Marginal, landed: float) -> float:
     """The share of glides."""
     if not marginal.priors.effects and marginal.slope_cost > max(_DEAR, len(marginal.priors) / 2):
         return 0.0
-    return 0.9 if landed < POOR_LEAPS else 0.45 if landed < _GOOD_LEAPS else 0.12
+    poor = landed < POOR_LEAPS or marginal.priors.effects  # whose funnels have tails that leaps stick in
+    return 0.9 if poor else 0.45 if landed < _GOOD_LEAPS else 0.12
 
 
 def _of_glider(glider: Glider) -> Settings:
-    chart = {name: getattr(glider.chart, name) for name in ("looseness", "anchors", "bends")}
+    chart = {name: getattr(glider.chart, name) for name in ("information", "pulls", "bends")}
     return chart | {"centre": glider.centre, "factor": glider.factor}
 
 
 def shapes(marginal: Marginal, settings: Settings) -> tuple[Patches, Glider]:
     """The leaps and the glides that some settings describe."""
-    chart = Chart(marginal.priors, *(np.array(settings[name]) for name in ("looseness", "anchors", "bends")))
+    chart = Chart(marginal.priors, *(np.array(settings[name]) for name in ("information", "pulls", "bends")))
     leaping = min(0.2 + 1.5 * settings["landed"] + settings["gliding"], 0.95)
     patches = Patches(np.array(settings["centres"]), settings["factors"], leaping, settings["degrees"])
     return patches, Glider(chart, settings["centre"], settings["factor"])
