@@ -17,7 +17,8 @@ import numpy as np
 from abm_models.runtime.charts import Chart
 
 Point = TypeVar("Point")
-MOST_STEPS, LONGEST_STEP = 32, 2.0
+MOST_STEPS = 32
+LONGEST_STEP = 0.75  # longer ones suit the bulk, but cannot bring a chain back from a long tail
 _TURN = (1.2, 2.1)  # radians of an orbit: a right angle would forget where it began
 _CAREFUL = 0.08  # the share of glides with much shorter steps, which free a chain from a steep place
 

@@ -21,6 +21,7 @@ from polyabm.sampler.moves.protocol import Settings
 
 POOR_LEAPS, _GOOD_LEAPS = 0.33, 0.55  # rates of acceptance
 _FIRST_SD, _FIRST_STEP, _WALK = 0.2, 0.6, 2.38
+_MANY = 12  # parameters, among which some tail is likely to be too long for the leaps
 _DEAR = 10  # passes for one slope, beyond which slopes are used only if there are effects
 _MOST_SCOUTS = 24  # draws from the priors that climb to other peaks; fewer with more parameters
 _CHECKED, _MOST_FITTED = 6, 150  # draws of each chain that set the caps, and that shape the glides
@@ -31,7 +32,7 @@ def _gliding(marginal: Marginal, landed: float) -> float:
     if not marginal.priors.effects and marginal.slope_cost > max(_DEAR, len(marginal.priors) / 2):
         return 0.0
     poor = landed < POOR_LEAPS or marginal.priors.effects  # whose funnels have tails that leaps stick in
-    return 0.9 if poor else 0.45 if landed < _GOOD_LEAPS else 0.12
+    return 0.9 if poor else 0.45 if landed < _GOOD_LEAPS or len(marginal.priors) > _MANY else 0.12
 
 
 def _of_glider(glider: Glider) -> Settings:
