@@ -64,13 +64,6 @@ FORMULAS: dict[str, Formula] = {
 }
 
 
-def log_ceiling(family: str, y: Any, _: Any, sd: Any, *__: Any) -> Any:
-    """A bound on the log-likelihood over all true counts, given the settings. A density's may exceed 0."""
-    if family not in REAL:
-        return np.zeros(np.shape(y))
-    return -np.log(sd * (y if family == "lognormal" else np.ones(np.shape(y)))) - _LOG_ROOT
-
-
 def draw_reports(
     family: str, rng: np.random.Generator, n: np.ndarray, detection: Any, spread: Any, background: Any
 ) -> Any:
